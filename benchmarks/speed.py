@@ -1,0 +1,115 @@
+"""Training speed on CartPole, side by side on one thread: python benchmarks/speed.py [peers|criteria|threads]
+
+Contestants take turns in short slices, and each ratio is the median over rounds, so that a slow
+moment of the machine hits both sides.
+"""
+
+import argparse
+import statistics
+import time
+from collections.abc import Callable
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3 import A2C
+from stable_baselines3.common.env_util import make_vec_env
+
+from sb3_ev import EVPG
+
+NETS = {"net_arch": {"pi": [128, 128], "vf": [128]}}
+A2C_N_STEPS = (5, 32, 128, 512, 2048)
+
+#: Runs for a moment, and returns its steps per second.
+Contestant = Callable[[], float]
+
+
+def training(model, n_steps: int, n_threads: int = 1) -> Contestant:
+    def run() -> float:
+        torch.set_num_threads(n_threads)
+        steps, start = model.num_timesteps, time.perf_counter()
+        model.learn(n_steps, reset_num_timesteps=False)
+        return (model.num_timesteps - steps) / (time.perf_counter() - start)
+
+    return run
+
+
+def bare_environment(n_steps: int = 10_000) -> Contestant:
+    env = gym.make("CartPole-v1")
+    actions = np.random.default_rng(0).integers(2, size=n_steps)
+
+    def run() -> float:
+        env.reset(seed=0)
+        start = time.perf_counter()
+        for action in actions:
+            if any(env.step(action)[2:4]):
+                env.reset()
+        return n_steps / (time.perf_counter() - start)
+
+    return run
+
+
+def evpg(n_envs: int = 1, **settings) -> EVPG:
+    return EVPG("MlpPolicy", make_vec_env("CartPole-v1", n_envs), policy_kwargs=NETS, seed=0, **settings)
+
+
+def race(contestants: dict[str, Contestant], rounds: int) -> dict[str, list[float]]:
+    for run in contestants.values():
+        run()
+    speeds = [[run() for run in contestants.values()] for _ in range(rounds)]
+    return dict(zip(contestants, map(list, zip(*speeds, strict=True)), strict=True))
+
+
+def report(label: str, speeds: dict[str, list[float]], first: str, second: str) -> None:
+    ratios = np.divide(speeds[first], speeds[second])
+    low, middle, high = np.percentile(ratios, [25, 50, 75])
+    rates = ", ".join(f"{name} {statistics.median(speeds[name]):,.0f}" for name in (first, second))
+    print(f"{label}: {middle:.2f} (quartiles {low:.2f} to {high:.2f}; steps per second: {rates})", flush=True)
+
+
+def against_peers(rounds: int) -> None:
+    for n_envs in (1, 8):
+        contestants = {"EVv": training(evpg(n_envs, n_episodes=max(2, n_envs)), 10_000), "bare": bare_environment()}
+        for n_steps in A2C_N_STEPS:
+            peer = A2C("MlpPolicy", make_vec_env("CartPole-v1", n_envs), n_steps=n_steps, policy_kwargs=NETS, seed=0)
+            contestants[f"A2C n_steps={n_steps}"] = training(peer, 500 * n_envs)
+        speeds = race(contestants, rounds)
+        fastest = max((name for name in speeds if "A2C" in name), key=lambda name: statistics.median(speeds[name]))
+        report(f"EVv's speed over SB3's A2C, {n_envs} environment(s)", speeds, "EVv", fastest)
+        report(f"EVv's speed over the bare environment's, {n_envs} environment(s)", speeds, "EVv", "bare")
+
+
+def against_least_squares(rounds: int) -> None:
+    """With the policy held still, both criteria play the very same episodes."""
+    trained = evpg().learn(40_000).policy.state_dict()
+    for stage, weights in (("untrained", None), ("trained", trained)):
+        for n_episodes in (2, 20, 100):
+            contestants = {}
+            for criterion in ("evv", "a2c"):
+                model = evpg(criterion=criterion, n_episodes=n_episodes, learning_rate=0, baseline_learning_rate=1e-3)
+                if weights:
+                    model.policy.load_state_dict(weights)
+                contestants[criterion] = training(model, 8_000 if weights else 4_000)
+            label = f"EVv's time per step over criterion='a2c', {stage} policy, K = {n_episodes}"
+            report(label, race(contestants, rounds), "a2c", "evv")
+
+
+def against_one_thread(rounds: int, default_threads: int = torch.get_num_threads()) -> None:
+    for n_episodes in (2, 20):
+        contestants = {
+            name: training(evpg(n_episodes=n_episodes), 10_000, n_threads)
+            for name, n_threads in (("default", default_threads), ("one", 1))
+        }
+        label = f"Speed on {default_threads} threads over one, K = {n_episodes}"
+        report(label, race(contestants, rounds), "default", "one")
+
+
+if __name__ == "__main__":
+    parts = {"peers": against_peers, "criteria": against_least_squares, "threads": against_one_thread}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=parts)
+    parser.add_argument("--rounds", type=int, default=9)
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    for name in [options.part] if options.part else parts:
+        parts[name](options.rounds)

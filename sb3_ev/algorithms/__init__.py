@@ -1,0 +1,1 @@
+"""Reinforce, EVPG and what they share."""

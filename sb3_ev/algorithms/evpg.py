@@ -1,0 +1,83 @@
+"""The policy gradient with a baseline fitted to the gradient's own variance."""
+
+from typing import Any
+
+import torch
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.type_aliases import GymEnv, Schedule
+
+from sb3_ev.algorithms import arguments, optimizers
+from sb3_ev.algorithms.episodic import DEFAULT_LEARNING_RATE, EpisodicAlgorithm
+from sb3_ev.algorithms.update import Baseline
+from sb3_ev.baseline.criteria import Criterion, evv, resolve_criterion
+
+_INITIAL_OUTPUT_GAIN = 0.01
+
+
+class EVPG(EpisodicAlgorithm):
+    """Empirical-variance policy gradient (Kaledin, Golubev and Belomestny, 2022).
+
+    The policy's ``vf`` net is the baseline. It takes all of ``Reinforce``'s arguments, and these:
+
+    :param criterion: the baseline's loss: ``"evv"`` (the gradient's variance), ``"evm"`` (its second
+        moment), ``"a2c"`` (least squares), or a function from an ``Estimate`` to a scalar
+    :param baseline_learning_rate: a number or a schedule; None follows ``learning_rate``
+    :param center_returns: on by default here; False gives the paper's method exactly
+    """
+
+    _algorithm = "EVPG"
+
+    def __init__(
+        self,
+        policy: str | type[BasePolicy],
+        env: GymEnv | str | None,
+        learning_rate: float | Schedule = DEFAULT_LEARNING_RATE,
+        *,
+        criterion: str | Criterion = "evv",
+        baseline_learning_rate: float | Schedule | None = None,
+        center_returns: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        self.criterion = criterion
+        self.baseline_learning_rate = baseline_learning_rate
+        super().__init__(policy, env, learning_rate, center_returns=center_returns, **kwargs)
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        if resolve_criterion(self.criterion) is evv and self.n_episodes < 2:
+            raise ValueError(
+                "criterion='evv' is a variance across episodes, so it needs n_episodes >= 2. "
+                "Raise n_episodes, or use criterion='evm'."
+            )
+        if isinstance(self.criterion, str):
+            self.criterion = self.criterion.lower()
+        if self.baseline_learning_rate is not None:
+            self.baseline_learning_rate = arguments.rate("baseline_learning_rate", self.baseline_learning_rate)
+
+    @property
+    def _baseline_schedule(self) -> float | Schedule:
+        return self.lr_schedule if self.baseline_learning_rate is None else self.baseline_learning_rate
+
+    def _setup_optimizers(self, baseline: list[torch.nn.Parameter]) -> None:
+        if not baseline:
+            raise ValueError(
+                "The policy's value output has no parameter of its own to fit. Give it a value_net, or use Reinforce."
+            )
+        super()._setup_optimizers(baseline)
+        rate = arguments.rate_at("baseline_learning_rate", self._baseline_schedule, 1.0)
+        self.baseline_optimizer = self.policy.optimizer_class(baseline, **{**self.policy.optimizer_kwargs, "lr": rate})
+        optimizers.fuse(self.baseline_optimizer, self.device)
+        head = getattr(self.policy, "value_net", None)
+        if self.center_returns and isinstance(head, torch.nn.Linear):
+            # The net only corrects the mean return, so it starts out saying next to nothing.
+            with torch.no_grad():
+                for parameter in set(head.parameters()) & set(baseline):
+                    parameter.mul_(_INITIAL_OUTPUT_GAIN)
+
+    def _prepare_baseline(self) -> Baseline:
+        self._set_rate("baseline_learning_rate", self.baseline_optimizer, self._baseline_schedule)
+        return Baseline(resolve_criterion(self.criterion), self.baseline_optimizer)
+
+    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
+        state_dicts, variables = super()._get_torch_save_params()
+        return [*state_dicts, "baseline_optimizer"], variables

@@ -1,0 +1,34 @@
+"""REINFORCE: the policy gradient with no learned baseline."""
+
+from sb3_ev.algorithms.episodic import EpisodicAlgorithm
+
+
+class Reinforce(EpisodicAlgorithm):
+    """REINFORCE over whole episodes (Williams, 1992).
+
+    :param policy: ``"MlpPolicy"``, ``"CnnPolicy"``, ``"MultiInputPolicy"``, the name of a maskable or
+        LSTM variant, or a policy class
+    :param env: an environment, a VecEnv or a Gymnasium id
+    :param learning_rate: a number, or a function of the progress remaining (1 to 0)
+    :param n_episodes: K, the whole episodes per update, for any number of environments
+    :param gamma: the discount factor
+    :param ent_coef: the weight of the entropy bonus, which is summed like the gradient's terms
+    :param discount_steps: weight step t by gamma^t, as the exact gradient of the discounted return does
+    :param center_returns: subtract the other episodes' mean return at each step, and make learning
+        independent of the rewards' scale
+    :param max_grad_norm: clip the policy gradient to this norm
+    :param n_epochs: passes over each batch; those after the first use PPO's clipped objective
+    :param clip_range: PPO's clipping, as a number or a function of the progress remaining
+    :param decay_every: multiply the learning rates by ``decay_rate`` after every so many updates
+    :param decay_rate: see ``decay_every``
+    :param max_updates: end each call to ``learn`` after this many updates, if its steps last that long
+    :param episode_step_limit: a longer episode is an error
+    :param stats_window_size: the episodes that ``rollout/`` figures average over
+    :param tensorboard_log: the folder for TensorBoard's logs
+    :param policy_kwargs: arguments for the policy
+    :param verbose: 0 prints nothing, 1 prints logs
+    :param seed: the seed of every random generator
+    :param device: where the networks run
+    """
+
+    _algorithm = "Reinforce"

@@ -1,0 +1,1 @@
+"""What is subtracted from the returns, and how it is fitted."""

@@ -1,0 +1,1 @@
+"""Per-episode policy gradients, differentiable in the step weights."""

@@ -1,0 +1,55 @@
+"""The fallback: plain autograd, one episode at a time. It takes any network."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from sb3_ev.gradients.graph import Graph
+from sb3_ev.policies import Episodes, Evaluation, blank_memory, evaluate
+
+
+class EpisodewiseScores:
+    """The linear map from step weights to per-episode gradients, and its adjoint."""
+
+    def __init__(self, policy: Any, episodes: Episodes) -> None:
+        self.lengths = list(episodes.lengths)
+        # Fused attention and cuDNN's LSTM have no second derivative, which the adjoint takes.
+        with sdpa_kernel(SDPBackend.MATH), torch.backends.cudnn.flags(enabled=False):
+            parts = [evaluate(policy, episode, blank_memory(policy, 1)) for episode in episodes.groups(1)]
+        self._log_probs = [part.log_probs for part in parts]
+        self.evaluation = Evaluation(*map(torch.cat, zip(*parts, strict=True)))
+        graph = Graph(self.evaluation.log_probs)
+        self.parameters = [p for p in policy.parameters() if p in graph.parameter_uses]
+        # A backward written in Python may drop terms of the second derivative without an error.
+        self._twice_differentiable = not graph.has_python_function()
+
+    def accumulate(self, weights: Tensor) -> Tensor:
+        return torch.stack(list(map(self._gradient, self._log_probs, weights.split(self.lengths))))
+
+    def project(self, upstream: Tensor) -> Tensor:
+        with torch.enable_grad():
+            return torch.cat(list(map(self._project_episode, self._log_probs, upstream.detach())))
+
+    def _gradient(self, log_probs: Tensor, weights: Tensor, create_graph: bool = False) -> Tensor:
+        parts = torch.autograd.grad(
+            log_probs, self.parameters, weights, retain_graph=True, create_graph=create_graph, allow_unused=True
+        )
+        return torch.cat(
+            [
+                weights.new_zeros(parameter.numel()) if part is None else part.to_dense().flatten()
+                for parameter, part in zip(self.parameters, parts, strict=True)
+            ]
+        )
+
+    def _project_episode(self, log_probs: Tensor, direction: Tensor) -> Tensor:
+        if self._twice_differentiable:
+            weights = torch.ones_like(log_probs, requires_grad=True)
+            try:
+                gradient = self._gradient(log_probs, weights, create_graph=True)
+                return torch.autograd.grad(gradient, weights, direction, retain_graph=True)[0]
+            except RuntimeError:  # Some operation has no second derivative. The way below needs none.
+                self._twice_differentiable = False
+        one = log_probs.new_ones(())
+        return torch.stack([self._gradient(log_prob, one) @ direction for log_prob in log_probs])

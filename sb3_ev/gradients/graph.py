@@ -1,0 +1,47 @@
+"""What an autograd graph says about the parameters behind a tensor."""
+
+from collections import Counter
+from typing import Any
+
+import torch
+from stable_baselines3.common.policies import BasePolicy
+from torch import Tensor, nn
+
+from sb3_ev.policies import blank_memory, evaluate, evaluation_mode, example_episodes, release_distribution
+
+
+class Graph:
+    """The nodes that a tensor depends on, and how many times each one is used."""
+
+    def __init__(self, output: Tensor) -> None:
+        self.uses: Counter[Any] = Counter()
+        pending: list[Any] = [output.grad_fn]
+        while pending:
+            node = pending.pop()
+            if node is None:
+                continue
+            self.uses[node] += 1
+            if self.uses[node] == 1:
+                pending.extend(source for source, _ in node.next_functions)
+        self.parameter_uses = {node.variable: count for node, count in self.uses.items() if hasattr(node, "variable")}
+
+    def has_python_function(self) -> bool:
+        return any(isinstance(node, torch.autograd.function.BackwardCFunction) for node in self.uses)
+
+
+def baseline_parameters(policy: BasePolicy) -> list[nn.Parameter]:
+    """The parameters that move the value output and leave the action distribution alone."""
+    # A parameter that is frozen now may thaw later, and must then be in the right optimizer.
+    frozen = [p for p in policy.parameters() if p.is_floating_point() and not p.requires_grad]
+    try:
+        for parameter in frozen:
+            parameter.requires_grad_(True)
+        with torch.enable_grad(), evaluation_mode(policy):
+            result = evaluate(policy, example_episodes(policy), blank_memory(policy, 1))
+            critic = Graph(result.values).parameter_uses
+            actor = Graph(result.log_probs + result.entropies).parameter_uses
+    finally:
+        release_distribution(policy)
+        for parameter in frozen:
+            parameter.requires_grad_(False)
+    return [p for p in policy.parameters() if p in critic and p not in actor]

@@ -1,0 +1,118 @@
+"""The K by D matrix of per-episode gradients, by the fastest path that is exact."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.type_aliases import PyTorchObs
+from torch import Tensor
+
+from sb3_ev.gradients.episodewise import EpisodewiseScores
+from sb3_ev.gradients.layerwise import LayerwiseScores, NoRuleError
+from sb3_ev.policies import (
+    Episodes,
+    evaluation_mode,
+    example_episodes,
+    is_recurrent,
+    map_observations,
+    release_distribution,
+)
+
+LinearMap = Callable[[Tensor], Tensor]
+
+
+class _ApplyLinearMap(torch.autograd.Function):
+    """A linear map's derivative is its adjoint, whose derivative is the map again."""
+
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor, linear_map: LinearMap, adjoint: LinearMap) -> Tensor:
+        ctx.backward_maps = (adjoint, linear_map)
+        return linear_map(tensor)
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor, None, None]:
+        return _ApplyLinearMap.apply(upstream[0], *ctx.backward_maps), None, None
+
+
+class Scores:
+    """One pass of a policy over some episodes, ready to give their gradients for any weights."""
+
+    def __init__(self, policy: BasePolicy, episodes: Episodes) -> None:
+        self._map: LayerwiseScores | EpisodewiseScores
+        with torch.enable_grad(), evaluation_mode(policy):
+            try:
+                if is_recurrent(type(policy)):
+                    raise NoRuleError("the policy has an LSTM")
+                self._map, self.path = LayerwiseScores(policy, episodes), "layerwise"
+            except NoRuleError as reason:
+                self._map, self.path = EpisodewiseScores(policy, episodes), f"autograd: {reason}"
+        release_distribution(policy)
+        if not self._map.parameters:
+            raise ValueError(
+                "No trainable parameter moves the action distribution, so there is no policy gradient. "
+                "Set requires_grad=True on some of the actor's parameters."
+            )
+        self.evaluation = self._map.evaluation
+        self.parameters = self._map.parameters
+        self.lengths = self._map.lengths
+
+    def gradients(self, weights: Tensor) -> Tensor:
+        """Row k is the sum over episode k of weight times score. Differentiable in ``weights``."""
+        weights = weights.to(self.evaluation.log_probs)
+        return _ApplyLinearMap.apply(weights, self._map.accumulate, self._map.project)
+
+
+def episode_gradients(
+    policy: BasePolicy,
+    observations: PyTorchObs,
+    actions: Tensor,
+    weights: Tensor,
+    lengths: Sequence[int],
+    *,
+    action_masks: Tensor | None = None,
+) -> Tensor:
+    """Each episode's sum of ``weights[t] * grad log pi(actions[t] | observations[t])``.
+
+    The policy runs in evaluation mode, and neither it nor its ``.grad`` fields change.
+
+    :param policy: any SB3 or sb3-contrib actor-critic policy
+    :param observations: one row per step, with the episodes laid end to end
+    :param actions: the sampled actions, before any clipping
+    :param weights: one number per step
+    :param lengths: the number of steps in each of the K episodes
+    :param action_masks: for a maskable policy, the masks that the actions were sampled under
+    :return: a K by D matrix, differentiable in ``weights``. Its columns are the trainable
+        parameters that the action distribution depends on, in the order of ``policy.parameters()``.
+    """
+    if not hasattr(policy, "evaluate_actions"):
+        raise TypeError(f"Expected an actor-critic policy, such as model.policy, not {type(policy).__name__}.")
+    lengths = [operator.index(length) for length in lengths]
+    if not lengths or min(lengths) < 1:
+        raise ValueError(f"lengths must list one or more episodes of one step or more, not {lengths}.")
+
+    def checked(name: str, rows: Any) -> Tensor:
+        tensor = torch.as_tensor(rows, device=policy.device)
+        if tensor.shape[:1] != (sum(lengths),):
+            raise ValueError(
+                f"lengths add up to {sum(lengths)} steps, but {name} has shape {tuple(tensor.shape)}. "
+                "Give one row per step, with the episodes laid end to end."
+            )
+        return tensor
+
+    weights = checked("weights", weights)
+    if weights.dim() != 1:
+        raise ValueError(f"weights must hold one number per step, not shape {tuple(weights.shape)}. Flatten it.")
+    episodes = Episodes(
+        map_observations(lambda rows: checked("observations", rows), observations),
+        checked("actions", actions).detach(),
+        lengths,
+        None if action_masks is None else checked("action_masks", action_masks),
+    )
+    return Scores(policy, episodes).gradients(weights)
+
+
+def gradient_path(policy: BasePolicy) -> str:
+    """How ``episode_gradients`` treats a policy: ``"layerwise"``, or ``"autograd: "`` and the reason."""
+    return Scores(policy, example_episodes(policy)).path

@@ -1,0 +1,99 @@
+"""Storage for one batch of whole episodes."""
+
+from collections.abc import Sequence
+from itertools import accumulate, chain
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.utils import obs_as_tensor
+
+from sb3_ev.policies import Episodes
+
+#: The episode number of a step that belongs to no episode of the batch.
+SPARE = -1
+
+
+def discounted_returns(rewards: np.ndarray, lengths: Sequence[int], gamma: float) -> np.ndarray:
+    """G_t = sum over u >= t of gamma^(u - t) R_u, within each episode."""
+    backwards = (
+        accumulate(episode.tolist(), lambda later, reward: reward + gamma * later)
+        for episode in np.split(rewards[::-1], np.cumsum(lengths[:0:-1], dtype=int))
+    )
+    return np.fromiter(chain.from_iterable(backwards), float, len(rewards))[::-1].copy()
+
+
+def check_finite(kind: str, numbers: Any) -> None:
+    """Refuse NaN or infinity in rewards or observations, naming the entry of a Dict."""
+    if isinstance(numbers, dict):
+        for key, entry in numbers.items():
+            check_finite(f"{kind} (key {key!r})", entry)
+    elif numbers.dtype.kind == "f" and not np.isfinite(numbers).all():
+        raise ValueError(
+            f"The environment returned a NaN or infinite {kind}, and nothing was learned from this batch. "
+            "Fix the environment: SB3's VecCheckNan wrapper stops at the step where it happens."
+        )
+
+
+class EpisodeBuffer:
+    """Takes steps in the order played, and lays them out episode after episode.
+
+    After ``finish``, each array has one row per step and no padding.
+    """
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._steps: list[tuple[Any, ...]] = []
+        self.observations: Any = np.zeros(0)
+        self.actions = np.zeros(0)
+        self.action_masks: np.ndarray | None = None
+        self.rewards = np.zeros(0)
+        self.lengths: list[int] = []
+        #: Each step's index within its episode.
+        self.times = np.zeros(0, dtype=int)
+        self.n_spare_steps = 0
+        self.full = False
+
+    def add(
+        self,
+        episode_numbers: Sequence[int],
+        observations: Any,
+        actions: np.ndarray,
+        rewards: Sequence[float],
+        action_masks: np.ndarray | None,
+    ) -> None:
+        """Keep one step of some environments. The arguments are not copied."""
+        self._steps.append((episode_numbers, observations, actions, rewards, action_masks))
+
+    def finish(self) -> None:
+        """Drop the spare steps and sort the rest by episode."""
+        numbers, observations, actions, rewards, masks = zip(*self._steps, strict=True)
+        self._steps = []
+        episode_of_step = np.fromiter(chain.from_iterable(numbers), int)
+        self.n_spare_steps = int(np.count_nonzero(episode_of_step == SPARE))
+        order = np.argsort(episode_of_step, kind="stable")[self.n_spare_steps :]
+        if isinstance(observations[0], dict):
+            self.observations = {
+                key: np.concatenate([step[key] for step in observations])[order] for key in observations[0]
+            }
+        else:
+            self.observations = np.concatenate(observations)[order]
+        self.actions = np.concatenate(actions)[order]
+        self.action_masks = None if masks[0] is None else np.concatenate(masks)[order]
+        self.rewards = np.fromiter(chain.from_iterable(rewards), float)[order]
+        lengths = np.bincount(episode_of_step[order])
+        self.lengths = lengths.tolist()
+        self.times = np.arange(len(order)) - np.repeat(lengths.cumsum() - lengths, lengths)
+        check_finite("observation", self.observations)
+        check_finite("reward", self.rewards)
+        self.full = True
+
+    def returns(self, gamma: float) -> np.ndarray:
+        return discounted_returns(self.rewards, self.lengths, gamma)
+
+    def episodes(self, device: torch.device) -> Episodes:
+        masks = None if self.action_masks is None else torch.as_tensor(self.action_masks, device=device)
+        actions = torch.as_tensor(self.actions, device=device)
+        return Episodes(obs_as_tensor(self.observations, device), actions, self.lengths, masks)

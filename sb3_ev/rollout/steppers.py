@@ -1,0 +1,137 @@
+"""Stepping a VecEnv: a chosen few of its environments where it allows that, or else all of them."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecTransposeImage
+
+from sb3_ev.policies import is_altered, map_observations
+
+#: Rewards, dones and infos, each with one entry per environment stepped.
+Outcome = tuple[list[float], list[bool], list[dict[str, Any]]]
+
+
+class Stepper:
+    """Steps every environment through the VecEnv's own ``step``."""
+
+    can_rest = False
+
+    def __init__(self, env: VecEnv, observations: Any) -> None:
+        self.env = env
+        #: Each environment's latest observation. The next step may write over it.
+        self.observations = map_observations(np.array, observations)
+
+    def reset(self) -> None:
+        self.observations = map_observations(np.array, self.env.reset())
+
+    def step(self, indices: Sequence[int], actions: np.ndarray) -> Outcome:
+        self.observations, rewards, dones, infos = self.env.step(actions)
+        return rewards.tolist(), dones.astype(bool).tolist(), list(infos)
+
+
+class _RestingStepper(Stepper):
+    """Goes past the VecEnv to its environments, and does what its ``step`` would have done."""
+
+    can_rest = True
+
+    def __init__(self, env: VecEnv, observations: Any) -> None:
+        super().__init__(env, observations)
+        self.bare: Any = env.unwrapped
+        self._transpose = env.transpose_observations if isinstance(env, VecTransposeImage) else None
+
+    def _store(self, index: int, observation: Any, info: dict[str, Any]) -> None:
+        if self._transpose:
+            observation = self._transpose(observation)
+            if "terminal_observation" in info:
+                info["terminal_observation"] = self._transpose(info["terminal_observation"])
+        if isinstance(self.observations, dict):
+            for key, rows in self.observations.items():
+                rows[index] = observation[key]
+        else:
+            self.observations[index] = observation
+
+
+class _DummyStepper(_RestingStepper):
+    def step(self, indices: Sequence[int], actions: np.ndarray) -> Outcome:
+        rewards, dones, infos = [], [], []
+        envs = self.bare.envs
+        for row, index in enumerate(indices):
+            observation, reward, terminated, truncated, info = envs[index].step(actions[row])
+            info["TimeLimit.truncated"] = truncated and not terminated
+            done = bool(terminated or truncated)
+            if done:
+                info = {**info, "terminal_observation": map_observations(np.array, observation)}
+                observation, self.bare.reset_infos[index] = envs[index].reset()
+            self._store(index, observation, info)
+            rewards.append(reward)
+            dones.append(done)
+            infos.append(info)
+        return rewards, dones, infos
+
+
+class _SubprocStepper(_RestingStepper):
+    def step(self, indices: Sequence[int], actions: np.ndarray) -> Outcome:
+        remotes, awaited = self.bare.remotes, []
+        reset_infos = list(self.bare.reset_infos)
+        rewards, dones, infos = [], [], []
+        try:
+            for index, action in zip(indices, actions, strict=True):
+                remotes[index].send(("step", action))
+                awaited.append(index)
+            for index in indices:
+                observation, reward, done, info, reset_infos[index] = remotes[index].recv()
+                awaited.remove(index)
+                self._store(index, observation, info)
+                rewards.append(reward)
+                dones.append(bool(done))
+                infos.append(info)
+        except KeyboardInterrupt:
+            _discard_replies(remotes[index] for index in awaited)
+            raise
+        self.bare.reset_infos = reset_infos
+        return rewards, dones, infos
+
+
+def _discard_replies(remotes: Iterable[Any]) -> None:
+    """Empty the pipes, or the next command would be handed this step's reply."""
+    for remote in remotes:
+        try:
+            if remote.poll(5):
+                remote.recv()
+        except (EOFError, OSError):  # Ctrl-C at a terminal ends the workers too.
+            continue
+
+
+def make_stepper(env: VecEnv, observations: Any) -> Stepper:
+    # SB3 adds VecTransposeImage by itself, and it keeps no state that resting could upset.
+    bare = env.venv if type(env) is VecTransposeImage else env
+    resting: dict[type, type[Stepper]] = {DummyVecEnv: _DummyStepper, SubprocVecEnv: _SubprocStepper}
+    if type(bare) in resting and not is_altered(bare) and not is_altered(env):
+        return resting[type(bare)](env, observations)
+    return Stepper(env, observations)
+
+
+def allows_early_resets(env: VecEnv) -> bool:
+    """False if a Monitor would raise on a reset in mid-episode."""
+    bare = env.unwrapped
+    if isinstance(bare, DummyVecEnv):
+        for layer in bare.envs:
+            while hasattr(layer, "env"):
+                if isinstance(layer, Monitor) and not layer.allow_early_resets:
+                    return False
+                layer = layer.env
+    elif isinstance(bare, SubprocVecEnv) and bare.has_attr("allow_early_resets"):
+        return all(bare.get_attr("allow_early_resets"))
+    return True
+
+
+def share_environments(first: VecEnv, second: VecEnv) -> bool:
+    """Whether stepping one of the two would disturb the other."""
+
+    def identities(env: VecEnv) -> set[int]:
+        bare = env.unwrapped
+        return {id(inner.unwrapped) for inner in bare.envs} if isinstance(bare, DummyVecEnv) else {id(bare)}
+
+    return bool(identities(first) & identities(second))

@@ -1,0 +1,63 @@
+"""Recognition of SB3's stock MLP policy, whose every operation the fast paths know."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common import distributions
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.torch_layers import FlattenExtractor, MlpExtractor
+from torch import nn
+
+from sb3_ev.policies import is_altered
+
+# Typed constants spare NumPy a conversion in every call.
+_ZERO, _ONE, _HALF, _SATURATED = (np.array(value, np.float32) for value in (0, 1, 0.5, 30))
+
+#: NumPy forms of the activations, as functions of the layer and its input.
+ACTIVATIONS: dict[type, Callable[[Any, np.ndarray], np.ndarray]] = {
+    nn.Identity: lambda layer, x: x,
+    nn.Tanh: lambda layer, x: np.tanh(x),
+    nn.ReLU: lambda layer, x: np.maximum(x, _ZERO),
+    nn.LeakyReLU: lambda layer, x: np.where(x > _ZERO, x, x * float(layer.negative_slope)),
+    nn.ELU: lambda layer, x: np.where(x > _ZERO, x, np.expm1(np.minimum(x, _ZERO)) * float(layer.alpha)),
+    nn.Sigmoid: lambda layer, x: (np.tanh(x * _HALF) + _ONE) * _HALF,
+    nn.SiLU: lambda layer, x: (np.tanh(x * _HALF) + _ONE) * _HALF * x,
+    nn.Mish: lambda layer, x: np.tanh(np.log1p(np.exp(np.minimum(x, _SATURATED)))) * x,
+}
+
+_DISTRIBUTIONS = (
+    distributions.CategoricalDistribution,
+    distributions.MultiCategoricalDistribution,
+    distributions.BernoulliDistribution,
+    distributions.DiagGaussianDistribution,
+)
+
+
+def why_not_stock(policy: Any) -> str | None:
+    """What sets a policy's actor apart from the stock MLP, or None if nothing does."""
+    if type(policy) is not ActorCriticPolicy:
+        return f"the policy is a {type(policy).__name__}"
+    extractor = policy.pi_features_extractor
+    if extractor is not policy.features_extractor:
+        return "the policy has two features extractors for its actor"
+    reason = _first_unknown((extractor, [FlattenExtractor]), (policy.mlp_extractor, [MlpExtractor]))
+    # Each stage reads attributes that only the types vouched for by the one before are sure to have.
+    reason = reason or _first_unknown(
+        (policy, [ActorCriticPolicy]),
+        (policy.action_dist, _DISTRIBUTIONS),
+        (policy.action_net, [nn.Linear]),
+        (extractor.flatten, [nn.Flatten]),
+        (policy.mlp_extractor.policy_net, [nn.Sequential]),
+    )
+    known_layers = [nn.Linear, *ACTIVATIONS]
+    return reason or _first_unknown(*((layer, known_layers) for layer in policy.mlp_extractor.policy_net))
+
+
+def _first_unknown(*parts: tuple[object, Any]) -> str | None:
+    for part, known_types in parts:
+        if type(part) not in known_types:
+            return f"the policy uses {type(part).__name__}"
+        if is_altered(part):
+            return f"the policy's {type(part).__name__} has a hook or a patched method"
+    return None

@@ -1,0 +1,228 @@
+"""How noisy a model's policy gradient is, and how much of the noise its baseline takes out."""
+
+import math
+import random
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from copy import deepcopy
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm, maybe_make_env
+from stable_baselines3.common.type_aliases import GymEnv
+from stable_baselines3.common.utils import check_for_correct_spaces, set_random_seed
+from stable_baselines3.common.vec_env import VecEnv, VecTransposeImage, unwrap_vec_normalize
+
+from sb3_ev.algorithms import arguments
+from sb3_ev.algorithms.callback_bridge import RolloutCallback
+from sb3_ev.algorithms.episodic import EpisodicAlgorithm
+from sb3_ev.algorithms.reinforce import Reinforce
+from sb3_ev.algorithms.update import estimate_gradient, make_batch, plain_gradients, reduction_ratio
+from sb3_ev.gradients.scores import Scores
+from sb3_ev.policies import evaluation_mode, keep_torch_generators
+from sb3_ev.rollout.buffer import EpisodeBuffer
+from sb3_ev.rollout.collector import DEFAULT_STEP_LIMIT, EpisodeCollector
+from sb3_ev.rollout.steppers import allows_early_resets, share_environments
+
+_GROUP_SIZE = 10
+
+
+class GradientVariance(NamedTuple):
+    """The variance of one episode's gradient, summed over the policy's parameters.
+
+    :ivar variance: with the model's baseline
+    :ivar without_baseline: with none, on the same episodes
+    :ivar ratio: the first over the second; 1 if both are zero
+    """
+
+    variance: float
+    without_baseline: float
+    ratio: float
+
+
+def gradient_variance(
+    model: BaseAlgorithm, env: GymEnv | str, n_episodes: int = 50, *, seed: int | None = None
+) -> GradientVariance:
+    """Play fresh episodes and measure the gradient's variance. The model and the global generators do not change.
+
+    :param model: ``EVPG``, ``Reinforce``, or an actor-critic such as PPO, A2C or TRPO, whose value net
+        then serves as the baseline
+    :param env: a Gymnasium environment, its id, or a VecEnv. The model's ``VecNormalize`` statistics are applied.
+    :param n_episodes: the episodes to play, two or more
+    :param seed: seeds the actions and ``env``, for a repeatable figure
+    """
+    _check_model(model)
+    n_episodes = arguments.count("n_episodes", n_episodes, least=2)
+    seed = None if seed is None else arguments.count("seed", seed, least=0)
+    with (
+        _own_random_numbers(model.device, seed),
+        _as_in_training(model, env) as vec_env,
+        evaluation_mode(model.policy),
+    ):
+        if seed is not None:
+            vec_env.seed(seed)
+        return _measure(model, _start_collector(vec_env), n_episodes)
+
+
+def _check_model(model: BaseAlgorithm) -> None:
+    if not hasattr(getattr(model, "policy", None), "evaluate_actions"):
+        raise TypeError(
+            f"{type(model).__name__} has no actor-critic policy to measure. Use EVPG, Reinforce, PPO, A2C or TRPO."
+        )
+    if model.use_sde:
+        raise ValueError(
+            "gSDE reuses its noise across steps, so the episode's score is not the sum of its steps' scores. "
+            "Measure a model with use_sde=False."
+        )
+
+
+def _start_collector(env: VecEnv) -> EpisodeCollector:
+    # A VecEnv resets by itself when an episode ends, so a strict Monitor always takes one to be under way.
+    if not allows_early_resets(env) and not all(env.get_attr("needs_reset")):
+        raise ValueError(
+            "The probe must reset its environment, and this Monitor forbids that. Give it allow_early_resets=True."
+        )
+    return EpisodeCollector(env, env.reset())
+
+
+def _measure(model: Any, collector: EpisodeCollector, n_episodes: int) -> GradientVariance:
+    buffer = EpisodeBuffer()
+    collector.collect(model.policy, buffer, n_episodes, getattr(model, "episode_step_limit", DEFAULT_STEP_LIMIT))
+    centring = model.centring if getattr(model, "center_returns", False) else None
+    returns, first = buffer.returns(model.gamma), 0
+    with_baseline, without = _RunningVariance(), _RunningVariance()
+    # Centring draws on the rest of a batch, so it gets batches of the size that training gives it.
+    for episodes in buffer.episodes(model.device).groups(model.n_episodes if centring else _GROUP_SIZE):
+        rows = slice(first, first + len(episodes.actions))
+        first = rows.stop
+        step_discount = model.gamma if getattr(model, "discount_steps", True) else 1.0
+        batch = make_batch(episodes, returns[rows], buffer.times[rows], step_discount, centring)
+        scores = Scores(model.policy, episodes)
+        with torch.no_grad():
+            estimate = estimate_gradient(scores, batch, use_net=not isinstance(model, Reinforce))
+            with_baseline.add(scores.parameters, estimate.gradients, batch.targets.unit)
+            without.add(scores.parameters, plain_gradients(scores, batch), batch.targets.unit)
+    variances = with_baseline.total(), without.total()
+    return GradientVariance(*variances, reduction_ratio(*variances))
+
+
+class _RunningVariance:
+    """Sums over episodes in double precision, measured from the first, so that equal rows give exactly zero."""
+
+    def __init__(self) -> None:
+        self.count, self.squares = 0, 0.0
+        self.origins: dict[torch.Tensor, torch.Tensor] = {}
+        self.sums: dict[torch.Tensor, torch.Tensor] = {}
+
+    def add(self, parameters: list[torch.nn.Parameter], gradients: torch.Tensor, unit: float) -> None:
+        blocks = gradients.cpu().double().mul_(unit).split([parameter.numel() for parameter in parameters], 1)
+        by_parameter: dict[torch.Tensor, torch.Tensor] = dict(zip(parameters, blocks, strict=True))
+        # A network with branches may leave a parameter out of one group's graph: its gradient there is zero.
+        for parameter in dict.fromkeys([*self.origins, *parameters]):
+            block = by_parameter.get(parameter)
+            if block is None:
+                block = self.origins[parameter].new_zeros(len(gradients), parameter.numel())
+            deviations = block - self.origins.setdefault(parameter, block[0] * (self.count == 0))
+            self.sums[parameter] = deviations.sum(0) + self.sums.get(parameter, 0)
+            self.squares += deviations.square_().sum().item()
+        self.count += len(gradients)
+
+    def total(self) -> float:
+        squared_sum = sum(sums.square().sum().item() for sums in self.sums.values())
+        return max(self.squares - squared_sum / self.count, 0.0) / (self.count - 1)
+
+
+@contextmanager
+def _own_random_numbers(device: torch.device, seed: int | None) -> Iterator[None]:
+    states = random.getstate(), np.random.get_state()
+    with keep_torch_generators(device):
+        set_random_seed(int(np.random.SeedSequence(seed).generate_state(1)[0]))
+        try:
+            yield
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])
+
+
+@contextmanager
+def _as_in_training(model: BaseAlgorithm, env: GymEnv | str) -> Iterator[VecEnv]:
+    """``env`` as a VecEnv that shows the model what it trains on, with any normalization frozen."""
+    with ExitStack() as cleanup:
+        vec_env = EpisodicAlgorithm._wrap_env(maybe_make_env(env, 0), monitor_wrapper=False)
+        if isinstance(env, str):
+            cleanup.callback(vec_env.close)
+        trained, given = model.get_vec_normalize_env(), unwrap_vec_normalize(vec_env)
+        if trained and not given:
+            given = deepcopy(trained)  # A copy comes without its environment.
+            inner = vec_env.venv if isinstance(vec_env, VecTransposeImage) else vec_env
+            if given.observation_space.shape != inner.observation_space.shape:
+                raise ValueError("The probe's environment lacks a wrapper that training has. Wrap both alike.")
+            given.set_venv(inner)
+            vec_env = EpisodicAlgorithm._wrap_env(given)
+        if given:
+            cleanup.callback(vars(given).update, dict(vars(given)))
+            for name in ("obs_rms", "ret_rms", "norm_obs", "norm_reward", "clip_obs", "clip_reward", "epsilon"):
+                if trained and name in vars(trained):
+                    setattr(given, name, getattr(trained, name))
+            given.training = False
+        try:
+            check_for_correct_spaces(vec_env, model.observation_space, model.action_space)
+        except ValueError as error:
+            raise ValueError(f"{error}. Wrap the probe's environment as the training one is wrapped.") from error
+        yield vec_env
+
+
+class GradientVarianceCallback(RolloutCallback):
+    """Logs ``gradient_variance`` under ``variance/``, and changes nothing in the run.
+
+    :param env: an environment of the probe's own, wrapped as the training one is
+    :param n_episodes: the episodes to play each time
+    :param every: the updates between two measurements. For PPO, an update is all the passes over a rollout.
+    :ivar last: the latest measurement, if any
+    """
+
+    def __init__(self, env: GymEnv | str, n_episodes: int = 50, every: int = 200, verbose: int = 0) -> None:
+        super().__init__(verbose)
+        self.env = env
+        self.n_episodes = arguments.count("n_episodes", n_episodes, least=2)
+        self.every = arguments.count("every", every)
+        self.last: GradientVariance | None = None
+        self._n_rollouts = self._measured_at = 0
+
+    def _init_callback(self) -> None:
+        _check_model(self.model)
+        with _own_random_numbers(self.model.device, 0), _as_in_training(self.model, self.env) as env:
+            if share_environments(env, self.training_env):
+                raise ValueError(
+                    "The probe would play in the training environment and change the run. "
+                    "Give GradientVarianceCallback an environment of its own."
+                )
+            if not allows_early_resets(env):
+                raise ValueError("The probe must reset its environment. Give its Monitor allow_early_resets=True.")
+
+    def _on_rollout_end(self) -> None:
+        self._n_rollouts += 1
+
+    # The update follows a rollout's end, so these two are the first moments after it.
+    def _on_rollout_start(self) -> None:
+        self._measure_if_due()
+
+    def _on_training_end(self) -> None:
+        self._measure_if_due()
+
+    def _measure_if_due(self) -> None:
+        if self._n_rollouts % self.every or self._n_rollouts == self._measured_at:
+            return
+        self._measured_at = self._n_rollouts
+        seed = None if self.model.seed is None else probe_seed(self.model.seed, self.model.num_timesteps)
+        self.last = gradient_variance(self.model, self.env, self.n_episodes, seed=seed)
+        for name, value in self.last._asdict().items():
+            if math.isfinite(value):
+                self.logger.record(f"variance/{name}", value)
+        self.logger.dump(self.model.num_timesteps)
+
+
+def probe_seed(run_seed: int, moment: int) -> int:
+    """A seed for one measurement, apart from the run's own stream."""
+    return int(np.random.SeedSequence([run_seed, moment]).generate_state(1)[0]) // 2

@@ -1,0 +1,199 @@
+"""The update as a whole: unbiased, and the paper's to the letter."""
+
+from copy import deepcopy
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
+from toys import TINY, Corridor, Toy, Watch, actor_parameters, assert_close, brute_force, flat, weights
+
+from sb3_ev import EVPG, Reinforce
+from sb3_ev.baseline.centring import Centring
+from sb3_ev.rollout.buffer import discounted_returns
+from sb3_ev.rollout.collector import EpisodeCollector
+
+GAMMA = 0.8
+SGD = {"optimizer_class": torch.optim.SGD}
+
+
+def largest_bias(criterion, env, center_returns, n_episodes=3, n_updates=400):
+    """The mean update's distance from the exact gradient, in standard errors."""
+    settings = {"learning_rate": 0, "ent_coef": 0, "gamma": GAMMA, "seed": 0, "policy_kwargs": {"net_arch": []}}
+    settings |= {"n_episodes": n_episodes, "center_returns": center_returns, "max_updates": n_updates}
+    if criterion:
+        model = EVPG("MlpPolicy", env, criterion=criterion, baseline_learning_rate=0.05, **settings)
+    else:
+        model = Reinforce("MlpPolicy", env, **settings)
+    actor, updates = actor_parameters(model.policy), []
+    model.policy.optimizer.register_step_pre_hook(lambda *_: updates.append(-flat(p.grad for p in actor)))
+    model.learn(10**6, log_interval=None)
+    samples = torch.stack(updates) * (model.centring.unit if center_returns else 1)
+    exact = flat(torch.autograd.grad(Corridor.exact_value(model.policy, GAMMA), actor))
+    standard_errors = samples.std(0) / n_updates**0.5
+    assert exact.norm() > 10 * standard_errors.norm(), "too few updates to tell"
+    return ((samples.mean(0) - exact) / standard_errors).abs().max()
+
+
+@pytest.mark.parametrize("center_returns", [False, True])
+@pytest.mark.parametrize("n_envs", [1, 4])
+@pytest.mark.parametrize("criterion", [None, "evv", "evm", "a2c"])
+def test_the_mean_update_is_the_exact_gradient(criterion, n_envs, center_returns):
+    assert largest_bias(criterion, make_vec_env(Corridor, n_envs), center_returns) < 3.5
+
+
+def test_spare_steps_leave_no_bias():
+    env = VecNormalize(make_vec_env(Corridor, 3), norm_obs=False, norm_reward=False)
+    assert largest_bias("evv", env, center_returns=True, n_episodes=4) < 3.5
+
+
+def test_taking_the_first_episodes_to_finish_would_be_caught(monkeypatch):
+    collect = EpisodeCollector.collect
+
+    def first_to_finish(self, policy, buffer, n_episodes, *args, **kwargs):
+        collect(self, policy, buffer, self.env.num_envs, *args, **kwargs)
+        kept = np.isin(np.arange(self.env.num_envs), np.argsort(buffer.lengths, kind="stable")[:n_episodes])
+        for name in ("observations", "actions", "rewards", "times"):
+            setattr(buffer, name, getattr(buffer, name)[np.repeat(kept, buffer.lengths)])
+        buffer.lengths = np.array(buffer.lengths)[kept].tolist()
+        return True
+
+    monkeypatch.setattr(EpisodeCollector, "collect", first_to_finish)
+    assert largest_bias("evv", make_vec_env(Corridor, 4), center_returns=False) > 6
+
+
+def one_update(**settings):
+    """A model after one plain gradient step, its policy before it, and the batch."""
+    defaults = {"learning_rate": 0.1, "baseline_learning_rate": 0.01, "gamma": GAMMA, "ent_coef": 0.3, "seed": 1}
+    settings = defaults | {"n_episodes": 3, "center_returns": False} | settings
+    model = EVPG("MlpPolicy", Toy(), policy_kwargs=TINY | SGD, **settings)
+    before = model.policy_class(model.observation_space, model.action_space, lambda _: 0, **TINY)
+    before.load_state_dict(model.policy.state_dict())
+    return model.learn(1, log_interval=None), before, model.rollout_buffer
+
+
+def by_hand(policy, buffer, discount_steps=True):
+    values, log_probs, entropies = policy.evaluate_actions(*map(torch.tensor, (buffer.observations, buffer.actions)))
+    episodes = torch.tensor(buffer.rewards).float().split(buffer.lengths)
+    returns = torch.stack([sum(GAMMA**u * r for u, r in enumerate(e[t:])) for e in episodes for t in range(len(e))])
+    discounts = torch.cat([(GAMMA if discount_steps else 1.0) ** torch.arange(n) for n in buffer.lengths])
+    return returns, values.flatten(), log_probs, entropies, discounts
+
+
+@pytest.mark.parametrize("discount_steps", [True, False])
+def test_one_update_and_its_logs_equal_the_paper(discount_steps):
+    model, before, buffer = one_update(discount_steps=discount_steps)
+    returns, values, log_probs, entropies, discounts = by_hand(before, buffer, discount_steps)
+    actor, critic = actor_parameters(before), list(before.value_net.parameters())
+    g = brute_force(log_probs, actor, discounts * (returns - values), buffer.lengths)
+    plain = brute_force(log_probs, actor, discounts * returns, buffer.lengths)
+    ascent = g.mean(0) + 0.3 * brute_force(entropies, actor, discounts, buffer.lengths).mean(0)
+    loss = g.square().sum(1).mean() - g.mean(0).square().sum()
+
+    assert_close(flat(actor_parameters(model.policy)) - flat(actor), 0.1 * ascent.detach())
+    descent = flat(torch.autograd.grad(loss, critic))
+    assert_close(flat(model.policy.value_net.parameters()) - flat(critic), -0.01 * descent)
+    expected = {
+        "baseline_loss": loss,
+        "gradient_norm": ascent.norm(),
+        "gradient_variance": g.var(0).sum(),
+        "reduction_ratio": g.var(0).sum() / plain.var(0).sum(),
+        "entropy": entropies.mean(),
+        "policy_loss": -(discounts * (returns - values) * log_probs).sum() / 3,
+    }
+    for name, value in expected.items():
+        assert model.logger.name_to_value[f"train/{name}"] == pytest.approx(value.item(), 1e-3), name
+
+
+def test_further_passes_are_ppos_objective_with_the_first_advantages():
+    model, policy, buffer = one_update(n_epochs=4, clip_range=0.05, ent_coef=0)
+    returns, values, played, _, discounts = (tensor.detach() for tensor in by_hand(policy, buffer))
+    advantages = discounts * (returns - values)
+    optimizer = torch.optim.SGD(actor_parameters(policy), 0.1)
+    for _ in range(4):
+        ratios = (by_hand(policy, buffer)[2] - played).exp()
+        optimizer.zero_grad()
+        (-torch.min(ratios * advantages, ratios.clamp(0.95, 1.05) * advantages).sum() / 3).backward()
+        optimizer.step()
+    assert_close(flat(actor_parameters(model.policy)), flat(actor_parameters(policy)))
+    assert model.logger.name_to_value["train/clip_fraction"] > 0
+
+
+def test_one_pass_ignores_the_clip_range():
+    assert weights(one_update(clip_range=1e-6)[0]).equal(weights(one_update()[0]))
+
+
+def test_clipping_limits_the_policys_step():
+    model, before, _ = one_update(max_grad_norm=0.01)
+    step = flat(actor_parameters(model.policy)) - flat(actor_parameters(before))
+    assert step.norm().item() == pytest.approx(0.1 * 0.01, 1e-3)
+
+
+def test_a_custom_criterion_sees_the_estimate():
+    def least_squares(estimate):
+        assert estimate.gradients.shape == (3, 8 * 4 + 3 * 9)
+        return estimate.advantages.square().sum() / len(estimate.lengths)
+
+    assert_close(weights(one_update(criterion=least_squares)[0]), weights(one_update(criterion="A2C")[0]))
+
+
+def test_a_time_limit_bootstraps_nothing():
+    buffer = EVPG("MlpPolicy", "MountainCar-v0", gamma=1).learn(1).rollout_buffer
+    assert buffer.returns(1.0).tolist() == 2 * list(range(-200, 0))
+
+
+def test_returns_worked_example():
+    assert discounted_returns(np.array([1.0, 2, 4, 8, 1, 2]), [3, 1, 2], 0.5).tolist() == [3, 4, 4, 8, 2, 2]
+
+
+def test_centring_worked_example():
+    centring, times = Centring(), np.array([0, 1, 0])
+    first = np.array([4.0, 2, 1])
+    targets = centring.targets(first, times)
+    assert targets.unit == pytest.approx(7**0.5)
+    assert targets.residuals * targets.unit == pytest.approx([3, 2, -3])
+    centring.update(first, times, targets)
+    targets = centring.targets(np.array([6.0, 5, 3]), times)
+    means = [(0.8 * 5 + 3) / 2.6, 2, (0.8 * 5 + 6) / 2.6]
+    assert targets.residuals * targets.unit == pytest.approx(np.array([6, 5, 3]) - means)
+    assert targets.spread * targets.unit == pytest.approx((22 / 3) ** 0.5)
+
+
+@given(lengths=st.lists(st.integers(1, 5), min_size=2, max_size=4), own_length=st.integers(1, 8))
+def test_an_episode_has_no_say_in_its_own_baseline(lengths, own_length):
+    generator, centring = np.random.default_rng(0), Centring()
+    times = np.concatenate([np.arange(length) for length in lengths])
+    others = generator.normal(size=len(times))
+    centring.update(others, times, centring.targets(others, times))
+    baselines = []
+    for own in (generator.normal(size=own_length), generator.normal(size=own_length + 2)):
+        targets = centring.targets(np.concatenate([own, others]), np.concatenate([np.arange(len(own)), times]))
+        means = own[:own_length] - targets.unit * targets.residuals[:own_length]
+        baselines.append([*means, targets.spread, targets.unit])
+    assert baselines[0] == pytest.approx(baselines[1])
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e9])
+def test_centred_learning_ignores_the_rewards_scale(scale):
+    def train(scale):
+        return weights(EVPG("MlpPolicy", Toy(reward=lambda action: scale * action), seed=0).learn(150))
+
+    assert_close(train(scale), train(1.0), 1e-3)
+
+
+@pytest.mark.parametrize("n_envs", [1, 3])
+def test_the_same_seed_gives_the_same_weights(n_envs):
+    def train(seed, **learning):
+        return weights(EVPG("MlpPolicy", make_vec_env("CartPole-v1", n_envs), seed=seed).learn(500, **learning))
+
+    assert train(0).equal(train(0))
+    assert train(0).equal(train(0, callback=Watch(), log_interval=None))
+    assert not train(0).equal(train(1))
+
+
+def test_a_trained_policy_can_be_copied():
+    model = EVPG("MlpPolicy", Toy()).learn(1)
+    assert flat(deepcopy(model.policy).parameters()).equal(weights(model))

@@ -1,0 +1,133 @@
+"""The probe and its callback."""
+
+import random
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from gymnasium import spaces
+from sb3_contrib import TRPO, MaskablePPO, RecurrentPPO
+from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common import logger
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+from toys import Masked, Toy, weights
+
+from sb3_ev import EVPG, GradientVarianceCallback, Reinforce, gradient_variance
+
+
+def coin(**settings):
+    """One state, so the score is +-(1, -1, 1, -1) / 2, of norm one."""
+    return Toy(spaces.Discrete(1), spaces.Discrete(2), **{"length": 1, "reward": lambda a: 2.0 + a, **settings})
+
+
+def fair_model(algorithm, baseline, env=None, **settings):
+    model = algorithm("MlpPolicy", env or coin(), policy_kwargs={"net_arch": []}, seed=0, **settings)
+    for parameter in model.policy.parameters():
+        parameter.data.zero_()
+    model.policy.value_net.bias.data.fill_(baseline)
+    return model
+
+
+@pytest.mark.parametrize("make_env", [coin, lambda: make_vec_env(coin, 3)])
+@pytest.mark.parametrize("algorithm", [EVPG, Reinforce, PPO, A2C, TRPO])
+def test_the_variance_of_a_coin_toss(algorithm, make_env):
+    # g is (3 - b) or -(2 - b) times a unit vector, so its variance is (2.5 - b)^2.
+    model = fair_model(algorithm, baseline=1.5, **({"center_returns": False} if algorithm is EVPG else {}))
+    result = gradient_variance(model, make_env(), 300, seed=0)
+    expected = (6.25, 6.25, 1) if algorithm is Reinforce else (1, 6.25, 0.16)
+    assert result == pytest.approx(expected, 0.02)
+
+
+@pytest.mark.parametrize(("discount_steps", "expected"), [(True, 1.5**2 + 0.25), (False, 1.5**2 + 1)])
+def test_steps_are_weighted_as_in_training(discount_steps, expected):
+    env = coin(length=2, reward=lambda action: 1.0)
+    model = fair_model(Reinforce, 0, gamma=0.5, discount_steps=discount_steps)
+    assert gradient_variance(model, env, 2000, seed=0).variance == pytest.approx(expected, 0.05)
+
+
+def test_centring_counts_as_part_of_the_baseline():
+    # In a batch of two the baseline is the other reward, so g is 1 or 0 with equal chances.
+    model = fair_model(Reinforce, 0, center_returns=True)
+    assert gradient_variance(model, coin(), 400, seed=0)[:2] == pytest.approx((0.25, 6.25), 0.03)
+
+
+def test_a_perfect_baseline_and_no_reward_give_no_nan(tmp_path):
+    assert gradient_variance(fair_model(PPO, 2.5), coin(), seed=0)[::2] == (0, 0)
+    for algorithm, ratios in ((Reinforce, [1, 1]), (EVPG, [])):
+        model = fair_model(algorithm, 1, coin(reward=lambda action: 0.0), ent_coef=0)
+        model.set_logger(logger.configure(str(tmp_path), ["csv"]))
+        model.learn(4, GradientVarianceCallback(coin(reward=lambda action: 0.0), every=1), log_interval=None)
+        table = pd.read_csv(tmp_path / "progress.csv")
+        assert list(table.get("variance/ratio", [])) == ratios
+        assert table["variance/without_baseline"].tolist() == [0, 0]
+
+
+def cartpole(normalized):
+    env = make_vec_env("CartPole-v1", 2, seed=0)
+    return VecNormalize(env) if normalized else env
+
+
+@pytest.mark.parametrize("normalized", [False, True])
+@pytest.mark.parametrize(
+    ("algorithm", "settings"),
+    [(EVPG, {}), (PPO, {"n_steps": 32, "n_epochs": 2}), (A2C, {"n_steps": 32}), (TRPO, {"n_steps": 64})],
+)
+def test_probing_changes_nothing_in_the_run(algorithm, settings, normalized):
+    probe = GradientVarianceCallback("CartPole-v1", n_episodes=3, every=1)
+    results = []
+    for callback in (None, probe):
+        model = algorithm("MlpPolicy", cartpole(normalized), seed=0, **settings).learn(250, callback)
+        results.append((weights(model).tolist(), random.random(), np.random.rand(), torch.rand(()).item()))
+    assert results[0] == results[1]
+    assert probe.last.variance > 0
+
+
+def test_the_callback_logs_every_so_many_updates(tmp_path):
+    model = EVPG("MlpPolicy", Toy(length=5), seed=0)
+    model.set_logger(logger.configure(str(tmp_path), ["json"]))
+    probe = GradientVarianceCallback(Toy(), n_episodes=4, every=3)
+    model.learn(60, probe)
+    table = pd.read_json(tmp_path / "progress.json", lines=True, precise_float=True)
+    assert table["train/n_updates"].ffill()[table["variance/ratio"].notna()].tolist() == [3, 6]
+    assert table["variance/ratio"].iloc[-1] == pytest.approx(probe.last.variance / probe.last.without_baseline)
+
+
+def test_the_models_normalization_applies_to_any_form_of_environment():
+    model = EVPG("MlpPolicy", cartpole(normalized=True), seed=0).learn(500)
+    trained = model.get_vec_normalize_env()
+    count, own = trained.obs_rms.count, VecNormalize(make_vec_env("CartPole-v1"), norm_reward=False)
+    envs = ["CartPole-v1", gym.make("CartPole-v1"), make_vec_env("CartPole-v1"), own]
+    results = {gradient_variance(model, env, 4, seed=1) for env in envs}
+    assert len(results) == 1
+    assert trained.obs_rms.count == count
+    assert (own.training, own.norm_reward, own.obs_rms.count) == (True, False, 1e-4)
+    trained.ret_rms.var *= 100
+    assert gradient_variance(model, own, 4, seed=1).without_baseline == pytest.approx(results.pop()[1] / 100, 1e-3)
+
+
+def test_contribs_masked_and_recurrent_models():
+    assert gradient_variance(MaskablePPO("MlpPolicy", Masked()), Masked(), 4).variance > 0
+    assert gradient_variance(RecurrentPPO("MlpLstmPolicy", Toy()), Toy(), 4).variance > 0
+
+
+def test_unseeded_probes_play_fresh_episodes():
+    model = EVPG("MlpPolicy", Toy(action_space=spaces.Box(-1, 1, (1,))), seed=0)
+    assert gradient_variance(model, model.get_env(), 4) != gradient_variance(model, model.get_env(), 4)
+
+
+def test_what_the_probe_refuses():
+    env = Toy()
+    model = EVPG("MlpPolicy", env)
+    with pytest.raises(ValueError, match="2 or more"):
+        gradient_variance(model, env, 1)
+    with pytest.raises(ValueError, match="environment of its own"):
+        model.learn(1, GradientVarianceCallback(env))
+    with pytest.raises(ValueError, match="as the training one"):
+        gradient_variance(EVPG("MlpPolicy", VecFrameStack(make_vec_env(Toy), 2)), env)
+    with pytest.raises(TypeError, match="no actor-critic"):
+        gradient_variance(DQN("MlpPolicy", env, buffer_size=1), env)
+    with pytest.raises(ValueError, match="use_sde=False"):
+        gradient_variance(PPO("MlpPolicy", "Pendulum-v1", use_sde=True), "Pendulum-v1")
