@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 from torch import Tensor
+from torch.nn.functional import mse_loss
 
 
 class Estimate:
@@ -28,24 +29,25 @@ Criterion = Callable[[Estimate], Tensor]
 
 
 def evv(estimate: Estimate) -> Tensor:
-    """The gradient's empirical variance: mean_k |g_k|^2 - |mean_k g_k|^2."""
+    """The gradient's empirical variance: mean_k |g_k - mean g|^2, or mean_k |g_k|^2 - |mean g|^2."""
     gradients = estimate.gradients
-    # Subtracting first gives the same number, without cancellation when the variance is small.
-    return _squared_norm(gradients - gradients.mean(0)) / len(gradients)
+    # The mean is where this distance is least, so no slope would pass through it anyway.
+    return _squared_distance(gradients, gradients.detach().mean(0)) / len(estimate.lengths)
 
 
 def evm(estimate: Estimate) -> Tensor:
     """The gradient's empirical second moment: mean_k |g_k|^2."""
-    return _squared_norm(estimate.gradients) / len(estimate.lengths)
+    return _squared_distance(estimate.gradients, estimate.gradients.new_zeros(())) / len(estimate.lengths)
 
 
 def a2c(estimate: Estimate) -> Tensor:
     """Least squares: (1/K) sum_k sum_t (G_t - b(S_t))^2."""
-    return _squared_norm(estimate.advantages) / len(estimate.lengths)
+    return estimate.advantages.square().sum() / len(estimate.lengths)
 
 
-def _squared_norm(tensor: Tensor) -> Tensor:
-    return tensor.square().sum()
+def _squared_distance(rows: Tensor, point: Tensor) -> Tensor:
+    # One fused operation each way: the matrix is large, and each temporary copy of it costs.
+    return mse_loss(rows, point.expand_as(rows), reduction="sum")
 
 
 CRITERIA: dict[str, Criterion] = {"evv": evv, "evm": evm, "a2c": a2c}

@@ -1,0 +1,65 @@
+"""Memory and time against episode length and K, and over a long run: python benchmarks/memory.py
+
+Each case runs in a process of its own, and reports its resident memory above that of a warmed-up model.
+Reads /proc, so it needs Linux.
+"""
+
+import multiprocessing
+import re
+import time
+from pathlib import Path
+
+import gymnasium as gym
+import torch
+
+from sb3_ev import EVPG
+
+NETS = {"net_arch": {"pi": [128, 128], "vf": [128]}}
+
+
+class NeverFalls(gym.Wrapper):
+    """CartPole, stood up again whenever it falls, so that only the time limit ends an episode."""
+
+    def step(self, action):
+        observation, _, fell, _, info = self.env.step(action)
+        return self.env.reset()[0] if fell else observation, float(not fell), False, False, info
+
+
+def megabytes(field: str) -> float:
+    return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def warmed_up(length: int) -> EVPG:
+    torch.set_num_threads(1)
+    EVPG("MlpPolicy", "CartPole-v1", policy_kwargs=NETS).learn(1)
+    env = gym.wrappers.TimeLimit(NeverFalls(gym.make("CartPole-v1", max_episode_steps=-1)), length)
+    return EVPG("MlpPolicy", env, policy_kwargs=NETS, seed=0)
+
+
+def one_size(length: int, n_episodes: int) -> None:
+    model = warmed_up(length)
+    model.n_episodes = n_episodes
+    n_steps, resting, start = length * n_episodes, megabytes("VmRSS"), time.perf_counter()
+    model.learn(max(2 * n_steps, 50_000))
+    seconds, peak = time.perf_counter() - start, megabytes("VmHWM") - resting
+    naive = n_steps * sum(p.numel() for p in model.policy.optimizer.param_groups[0]["params"]) * 4 / 2**20
+    print(
+        f"length {length}, K = {n_episodes}: peak {peak:.0f} MB (a score per step would take {naive:,.0f} MB), "
+        f"{1e6 * seconds / model.num_timesteps:.0f} us per step"
+    )
+
+
+def long_run() -> None:
+    model, sizes = warmed_up(100), []
+    for _ in range(5):
+        model.learn(100_000, reset_num_timesteps=False)
+        sizes.append(f"{megabytes('VmRSS'):.1f}")
+    print(f"Resident MB after each 100,000 steps (500 updates): {', '.join(sizes)}")
+
+
+if __name__ == "__main__":
+    cases = [(one_size, size) for size in ((500, 2), (5000, 2), (500, 20), (5000, 20))]
+    for function, arguments in [*cases, (long_run, ())]:
+        process = multiprocessing.get_context("spawn").Process(target=function, args=arguments)
+        process.start()
+        process.join()

@@ -1,0 +1,11 @@
+"""Fit the baseline to a blend of the gradient's variance and least squares."""
+
+from sb3_ev import EVPG, evv, gradient_variance
+
+
+def blend(estimate):
+    return evv(estimate) + 0.1 * estimate.advantages.square().mean()
+
+
+model = EVPG("MlpPolicy", "CartPole-v1", criterion=blend, seed=0).learn(20_000)
+print(f"Reduction ratio: {gradient_variance(model, 'CartPole-v1', seed=0).ratio:.4f}")

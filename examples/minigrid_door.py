@@ -1,0 +1,20 @@
+"""Train on MiniGrid's GoToDoor: python examples/minigrid_door.py [steps]
+
+Rewards are sparse and episodes short, so each batch is large and gets several clipped passes.
+"""
+
+import sys
+
+from minigrid.wrappers import FlatObsWrapper
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
+
+from sb3_ev import EVPG
+
+# The longest mission has 21 characters. The wrapper's default of 96 would add 2,100 inputs that stay zero.
+env = make_vec_env("MiniGrid-GoToDoor-5x5-v0", 8, wrapper_class=FlatObsWrapper, wrapper_kwargs={"maxStrLen": 21})
+model = EVPG("MlpPolicy", env, 1e-3, n_episodes=128, n_epochs=10, discount_steps=False, seed=0, verbose=1)
+model.learn(int(sys.argv[1]) if len(sys.argv) > 1 else 200_000)
+
+reward, spread = evaluate_policy(model, env, 200, deterministic=False)
+print(f"Evaluation reward: {reward:.2f} +/- {spread:.2f}")

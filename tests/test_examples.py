@@ -1,0 +1,33 @@
+"""The examples, run as a user runs them."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+def run(name, folder, *arguments):
+    command = [sys.executable, EXAMPLES / name, *arguments]
+    return subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+
+def printed(label, output):
+    return re.search(rf"{label}: (\S+)", output)[1]
+
+
+def test_the_demo_with_its_quick_start(tmp_path):
+    output = run("demo.py", tmp_path)
+    assert float(printed("Evaluation reward", output)) >= 475
+    assert (tmp_path / printed("Model", output)).is_file()
+    assert list((tmp_path / printed("TensorBoard's logs", output)).glob("EVPG_1/events.*"))
+    assert (tmp_path / printed("Picture", output)).read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_custom_criterion(tmp_path):
+    assert float(printed("Reduction ratio", run("custom_criterion.py", tmp_path))) < 0.5
+
+
+def test_minigrid(tmp_path):
+    assert float(printed("Evaluation reward", run("minigrid_door.py", tmp_path, "3000"))) > 0

@@ -1,0 +1,227 @@
+"""sb3-ev compare and plot."""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+from stable_baselines3.common.env_util import make_vec_env
+
+from sb3_ev import EVPG
+from sb3_ev.cli import main
+from sb3_ev.study import compare, plot
+from sb3_ev.study.compare import report
+from sb3_ev.study.summary import bootstrap
+
+TESTS = Path(__file__).parent
+SMALL = "-n 200 --probes 2 --probe-episodes 3"
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(TESTS))
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr(sys.modules["sb3_ev.study.compare"], "plot", lambda *_: [])
+
+
+@pytest.fixture
+def start():
+    """Starts Python processes, and ends those that outlive the test."""
+    started = []
+
+    def run(*words):
+        started.append(subprocess.Popen([sys.executable, "-m", *map(str, words)], stderr=subprocess.DEVNULL))
+        return started[-1]
+
+    yield run
+    for process in started:
+        process.kill()
+        process.wait()
+
+
+def troubled(flags):
+    """A command line for a study whose seed 1 obeys the file 'switch'."""
+    settings = f"env_kwargs:{{'switch': {str(Path('switch').resolve())!r}}}"
+    words = f"compare --env Troubled-v0 --gym-packages study_envs --methods evv --seeds 3 {SMALL} {flags}"
+    return [*words.split(), "-params", settings]
+
+
+def curves(folder):
+    paths = sorted(Path(folder).glob("runs/*/*.csv"))
+    return {str(path.relative_to(folder)): pd.read_csv(path).drop(columns="seconds").to_csv() for path in paths}
+
+
+def wait_for(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+
+
+def test_the_command_runs_every_method_and_draws_every_figure(capsys):
+    methods = "reinforce reinforce-centred a2c evm-uncentred EVv sb3-a2c sb3-ppo"
+    assert (
+        main(f"compare --env CartPole-v1 --methods {methods} --seeds 2 -n 600 --probes 2 --probe-episodes 3".split())
+        == 0
+    )
+    summary = pd.read_csv("study/summary.csv", index_col="method")
+    labels = ["REINFORCE", "REINFORCE, centred", "A2C criterion, centred", "EVm", "EVv, centred", "SB3 PPO", "SB3 A2C"]
+    assert summary["label"].tolist() == labels
+    assert (summary["final_reward_low"] <= summary["final_reward"]).all()
+    assert summary.loc["reinforce", "ratio"] == 1
+    assert "EVv, centred" in capsys.readouterr().out
+
+    facts = {name: json.loads(Path(f"study/runs/{name}/seed-1.json").read_text()) for name in summary.index}
+    ours = [facts[name]["hyperparams"] for name in summary.index[:5]]
+    differing = {key for settings in ours for key in ours[-1] if settings.get(key, "absent") != ours[-1][key]}
+    assert differing == {"criterion", "baseline_learning_rate", "center_returns"}
+    assert {"sb3-ev", "torch", "gymnasium", "stable-baselines3"} <= facts["sb3-ppo"]["versions"].keys()
+
+    assert main(["plot", "study", "--by", "update", "--formats", "svg"]) == 0
+    names = ["reward", "spread", "variance", "ratio", "relative", "overview"]
+    expected = {f"{name}-by-{ending}" for name in names for ending in ("step.png", "update.svg")}
+    assert set(os.listdir("study/figures")) == expected | {"time-per-step.png", "time-per-step.svg"}
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_a_run_is_what_the_python_line_trains():
+    Path("plain.yml").write_text("default: {policy: MlpPolicy, n_timesteps: 500}")
+    result = compare("CartPole-v1", ["evm"], seeds=[3], conf_file="plain.yml", probes=2, probe_episodes=2)
+    model = EVPG("MlpPolicy", make_vec_env("CartPole-v1"), criterion="evm", seed=3).learn(500)
+    stored = pd.read_csv("study/runs/evm/seed-3.csv")
+    rewards = np.reshape([info["r"] for info in model.ep_info_buffer], (-1, 2)).mean(1)
+    assert stored["reward"].dropna().tolist() == rewards.tolist()
+    assert stored["probe"].dropna().tolist() == [0, 1, 2]
+    assert result.summary.loc["evm", "final_reward"] == pytest.approx(
+        stored["reward"][stored["timesteps"] >= 0.9 * model.num_timesteps].mean()
+    )
+
+
+def test_a_race_stops_at_the_goal_and_counts_failures():
+    settings = {"seeds": 2, "n_timesteps": 1500, "probes": 0}
+    won = compare("CartPole-v1", ["evv", "sb3-a2c"], goal=1, out="won", **settings).summary
+    assert won["reached_goal"].tolist() == [2, 2]
+    assert pd.read_csv("won/runs/sb3-a2c/seed-0.csv")["episodes"].sum() in range(20, 28)
+    lost = compare("CartPole-v1", "evv", goal=501, out="lost", **settings).summary.loc["evv"]
+    assert (lost["reached_goal"], lost["goal_seconds"]) == (0, np.inf)
+
+
+def test_the_bootstrap_interval_of_a_mean_is_about_two_standard_errors():
+    values = np.random.default_rng(1).normal(size=200)
+    middle, low, high = bootstrap(values)
+    margin = 1.96 * values.std() / 200**0.5
+    assert (middle, low, high) == pytest.approx(values.mean() + np.array([0, -margin, margin]), abs=0.1 * margin)
+
+
+@pytest.mark.usefixtures("no_figures")
+@pytest.mark.parametrize(("trouble", "jobs", "message"), [("raise", 1, "simulator broke"), ("die", 2, "exit code 9")])
+def test_a_failed_run_loses_no_other_and_is_tried_again(trouble, jobs, message, capsys):
+    Path("switch").write_text(trouble)
+    assert main(troubled(f"--jobs {jobs}")) == 1
+    assert message in capsys.readouterr().err
+    assert message in Path("study/runs/evv/seed-1.error").read_text()
+    assert list(curves("study")) == ["runs/evv/seed-0.csv", "runs/evv/seed-2.csv"]
+
+    Path("switch").unlink()
+    finished = Path("study/runs/evv/seed-0.csv").read_bytes()
+    assert main(troubled("--seeds 4")) == main(troubled("--seeds 4 --out whole")) == 0
+    assert Path("study/runs/evv/seed-0.csv").read_bytes() == finished
+    assert not Path("study/runs/evv/seed-1.error").exists()
+    assert curves("study") == curves("whole")
+
+
+@pytest.mark.usefixtures("no_figures")
+@pytest.mark.parametrize(("ending", "jobs", "exit_code"), [(signal.SIGINT, 1, 130), (signal.SIGKILL, 2, -9)])
+def test_a_stopped_study_leaves_no_worker_and_goes_on(start, ending, jobs, exit_code):
+    Path("switch").write_text("hang")
+    process = start("sb3_ev", *troubled(f"--jobs {jobs}"))
+    wait_for(lambda: Path("switch.pid").exists() and Path("study/runs/evv/seed-0.json").exists())
+    worker = psutil.Process(int(Path("switch.pid").read_text()))
+    process.send_signal(ending)
+    assert process.wait(60) == exit_code
+    wait_for(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE, 30)
+    Path("switch").unlink()
+    assert main(troubled("")) == main(troubled("--out whole")) == 0
+    assert curves("study") == curves("whole")
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_a_dask_cluster_that_loses_a_worker_gives_the_local_curves(start):
+    quiet = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    start("dask", "scheduler", "--port", 0, "--scheduler-file", "scheduler.json", *quiet)
+    wait_for(lambda: Path("scheduler.json").exists() and "}" in Path("scheduler.json").read_text())
+    address = json.loads(Path("scheduler.json").read_text())["address"]
+    workers = [start("dask", "worker", address, "--nthreads", n, "--no-nanny", *quiet) for n in (1, 2)]
+
+    Path("switch").write_text("hang")
+    study = start("sb3_ev", *troubled(f"--seeds 5 --scheduler {address}"))
+    wait_for(Path("switch.pid").exists)
+    Path("switch").unlink()
+    {worker.pid: worker for worker in workers}[int(Path("switch.pid").read_text())].kill()
+    assert study.wait(240) == 0
+    assert main(troubled("--seeds 5 --out local")) == 0
+    assert len(curves("local")) == 5
+    assert curves("study") == curves("local")
+
+
+def test_a_scheduler_that_does_not_answer(monkeypatch, capsys):
+    monkeypatch.setattr("sb3_ev.study.executors._CONNECT_SECONDS", 0.5)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        assert main(troubled(f"--scheduler 127.0.0.1:{reserved.getsockname()[1]}")) == 2
+    assert "dask scheduler" in capsys.readouterr().err
+
+
+@pytest.mark.usefixtures("no_figures")
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("-n 300", "n_timesteps is 200 there and 300 here"),
+        ("-params gamma:0.5", "gamma"),
+        ("--probes 3", "probes"),
+        ("--env Acrobot-v1", "env is 'CartPole-v1'"),
+        ("--out study/runs", "not a study"),
+        ("--out new --methods ppo", "Did you mean 'sb3-ppo'"),
+        ("--out new -params n_episodes:1", "n_episodes >= 2"),
+        ("--out new -params gama:0.9", "Did you mean 'gamma'"),
+        ("--out new --env CartPole-v9", "Did you mean"),
+        ("--out new --seeds 0", "one seed or more"),
+        ("--out new --jobs 0", "jobs must be"),
+    ],
+)
+def test_a_refused_study_touches_nothing(flags, message, capsys):
+    command = f"compare --env CartPole-v1 --methods evv --seeds 1 {SMALL}"
+    assert main(command.split()) == 0
+    before = {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+    assert main(f"{command} {flags}".split()) == 2
+    assert message in capsys.readouterr().err
+    assert {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")} == before
+
+
+def test_a_study_of_format_1_opens_whole_and_a_newer_one_is_refused():
+    shutil.copytree(TESTS / "released" / "study-format-1", "study")
+    expected = pd.read_csv("study/summary.csv", index_col="method")
+    pd.testing.assert_frame_equal(report("study")[expected.columns], expected, check_dtype=False, rtol=1e-4)
+    assert len(plot("study")) == 7
+    settings = json.loads(Path("study/study.json").read_text())["settings"]
+    extended = compare(settings.pop("env"), ["evv"], seeds=3, conf_file="evpg", **settings)
+    assert extended.summary["seeds"].tolist() == [2, 3]
+
+    Path("study/study.json").write_text('{"format_version": 99, "settings": {}}')
+    with pytest.raises(ValueError, match="version 99"):
+        plot("study")
+    with pytest.raises(FileNotFoundError, match="holds no study"):
+        plot("nowhere")
