@@ -4,16 +4,14 @@ import argparse
 import ast
 import importlib
 import os
+import re
 import sys
 from collections.abc import Sequence
 from typing import Any
 
-import gymnasium as gym
-
 from sb3_ev import __version__, extras, zoo
 
-# Zoo reports some of its users' mistakes with assert.
-_MISTAKES = (ValueError, TypeError, OSError, ImportError, AssertionError, gym.error.Error)
+_SELF_EXPLANATORY = (ValueError, TypeError, OSError, ImportError)
 _ZOO_DEFAULTS = {"train": ["--algo", "evpg"], "enjoy": ["--algo", "evpg", "--folder", "logs"]}
 _TRACEBACK_SWITCH = "SB3_EV_TRACEBACK"
 
@@ -31,25 +29,30 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("\nInterrupted. A study keeps its finished runs: repeat the command to go on.", file=sys.stderr)
         return 130
-    except _MISTAKES as error:
+    except Exception as error:  # Through Zoo, torch and Optuna, a mistake can surface as any type.
         if os.environ.get(_TRACEBACK_SWITCH):
             raise
-        print(f"sb3-ev: {error or repr(error)}\n(Set {_TRACEBACK_SWITCH}=1 to see where.)", file=sys.stderr)
+        message = str(error) if isinstance(error, _SELF_EXPLANATORY) else f"{type(error).__name__}: {error}"
+        print(f"sb3-ev: {message}\n(Set {_TRACEBACK_SWITCH}=1 to see where.)", file=sys.stderr)
         return 2
 
 
 def _run_zoo(command: str, words: list[str]) -> int:
     zoo.register()
+    from sb3_ev.zoo import config
+
     # Zoo would only say that it knows no such environment.
     if any(word.removeprefix("--env=").startswith("MiniGrid-") for word in words):
         extras.require("minigrid", "A MiniGrid environment")
     saved, sys.argv = sys.argv, [f"sb3-ev {command}", *_ZOO_DEFAULTS[command], *words]
     try:
         getattr(importlib.import_module(f"rl_zoo3.{command}"), command)()
-    except AssertionError as error:
-        if command != "enjoy":
-            raise
-        raise FileNotFoundError(f"{error}. Train first, or check --algo, --env and --folder.") from error
+    except (AssertionError, ValueError, KeyError) as error:
+        if command == "enjoy" and isinstance(error, KeyError):
+            config.check_env_id(str(error.args[0]))
+        if re.search("folder was not found|No model found", str(error)):
+            raise FileNotFoundError(f"{error}. Train first, or check --algo, --env, --folder and --exp-id.") from error
+        raise
     finally:
         sys.argv = saved
     return 0

@@ -16,6 +16,7 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import PyTorchObs
 from stable_baselines3.common.utils import obs_as_tensor
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 DIVERGED = (
     "The policy's output is NaN or infinite. Scale the observations (VecNormalize), "
@@ -122,7 +123,7 @@ def release_distribution(policy: Any) -> None:
     """SB3 keeps the last distribution, and with it a graph that holds memory and defeats ``deepcopy``."""
     holder = getattr(policy, "action_dist", None)
     for name in ("distribution", "distributions"):
-        if isinstance(getattr(holder, name, None), torch.distributions.Distribution | list):
+        if isinstance(getattr(holder, name, None), Distribution | list):
             setattr(holder, name, None)
 
 
@@ -139,31 +140,26 @@ def evaluation_mode(policy: BasePolicy) -> Iterator[None]:
             module.training = True
 
 
-def example_episodes(policy: BasePolicy) -> Episodes:
-    """A few made-up steps to show a policy's structure, drawn without moving any generator."""
+@contextmanager
+def example_episodes(policy: BasePolicy) -> Iterator[Episodes]:
+    """A few made-up steps to show a policy's structure. Its outputs on them may be NaN, and are not checked."""
     n_rows = 3
-    observations = _example_observations(policy.observation_space, n_rows)
-    observations = obs_as_tensor(observations, policy.device)
-    inputs = extra_inputs(n_rows, None, blank_memory(policy, n_rows))
-    with keep_torch_generators(policy.device), torch.no_grad(), evaluation_mode(policy):
-        actions = policy(observations, **inputs)[0]
-    return Episodes(observations, actions, [n_rows])
+    observations = obs_as_tensor(_example_rows(policy.observation_space, n_rows), policy.device)
+    actions = torch.as_tensor(_example_rows(policy.action_space, n_rows), device=policy.device)
+    validating = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield Episodes(observations, actions, [n_rows])
+    finally:
+        Distribution.set_default_validate_args(validating)
 
 
-def _example_observations(space: spaces.Space, n_rows: int) -> Any:
+def _example_rows(space: spaces.Space, n_rows: int) -> Any:
     if isinstance(space, spaces.Dict):
-        return {key: _example_observations(entry, n_rows) for key, entry in space.items()}
+        return {key: _example_rows(entry, n_rows) for key, entry in space.items()}
     if isinstance(space, spaces.Box):
-        # Near one, since a sample between huge bounds would overflow the network.
         return np.stack([np.clip(1, space.low, space.high).astype(space.dtype)] * n_rows)
-    return np.zeros((n_rows, *(space.shape or ())), dtype=space.dtype)
-
-
-def keep_torch_generators(device: torch.device) -> Any:
-    """A context that puts torch's random state back on leaving."""
-    if device.type == "cuda":
-        return torch.random.fork_rng(range(torch.cuda.device_count()))
-    return torch.random.fork_rng([])
+    return np.full((n_rows, *(space.shape or ())), isinstance(space, spaces.MultiBinary), dtype=space.dtype)
 
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")

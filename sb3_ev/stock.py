@@ -1,6 +1,7 @@
 """Recognition of SB3's stock MLP policy, whose every operation the fast paths know."""
 
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,14 @@ def _first_unknown(*parts: tuple[object, Any]) -> str | None:
     for part, known_types in parts:
         if type(part) not in known_types:
             return f"the policy uses {type(part).__name__}"
-        if is_altered(part):
+        if is_altered(part) or _is_class_patched(type(part)):
             return f"the policy's {type(part).__name__} has a hook or a patched method"
     return None
+
+
+def _is_class_patched(cls: type) -> bool:
+    """Whether a method of one of SB3's classes was written elsewhere."""
+    return cls.__module__.startswith("stable_baselines3") and any(
+        isinstance(method, FunctionType) and method.__globals__["__name__"] != cls.__module__
+        for method in vars(cls).values()
+    )

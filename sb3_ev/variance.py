@@ -20,7 +20,7 @@ from sb3_ev.algorithms.episodic import EpisodicAlgorithm
 from sb3_ev.algorithms.reinforce import Reinforce
 from sb3_ev.algorithms.update import estimate_gradient, make_batch, plain_gradients, reduction_ratio
 from sb3_ev.gradients.scores import Scores
-from sb3_ev.policies import evaluation_mode, keep_torch_generators
+from sb3_ev.policies import evaluation_mode
 from sb3_ev.rollout.buffer import EpisodeBuffer
 from sb3_ev.rollout.collector import DEFAULT_STEP_LIMIT, EpisodeCollector
 from sb3_ev.rollout.steppers import allows_early_resets, share_environments
@@ -87,10 +87,10 @@ def _start_collector(env: VecEnv) -> EpisodeCollector:
 
 
 def _measure(model: Any, collector: EpisodeCollector, n_episodes: int) -> GradientVariance:
-    buffer = EpisodeBuffer()
+    buffer = EpisodeBuffer(model.gamma)
     collector.collect(model.policy, buffer, n_episodes, getattr(model, "episode_step_limit", DEFAULT_STEP_LIMIT))
     centring = model.centring if getattr(model, "center_returns", False) else None
-    returns, first = buffer.returns(model.gamma), 0
+    returns, first = buffer.returns, 0
     with_baseline, without = _RunningVariance(), _RunningVariance()
     # Centring draws on the rest of a batch, so it gets batches of the size that training gives it.
     for episodes in buffer.episodes(model.device).groups(model.n_episodes if centring else _GROUP_SIZE):
@@ -136,7 +136,7 @@ class _RunningVariance:
 @contextmanager
 def _own_random_numbers(device: torch.device, seed: int | None) -> Iterator[None]:
     states = random.getstate(), np.random.get_state()
-    with keep_torch_generators(device):
+    with torch.random.fork_rng(range(torch.cuda.device_count() if device.type == "cuda" else 0)):
         set_random_seed(int(np.random.SeedSequence(seed).generate_state(1)[0]))
         try:
             yield

@@ -142,7 +142,7 @@ def test_a_custom_criterion_sees_the_estimate():
 
 def test_a_time_limit_bootstraps_nothing():
     buffer = EVPG("MlpPolicy", "MountainCar-v0", gamma=1).learn(1).rollout_buffer
-    assert buffer.returns(1.0).tolist() == 2 * list(range(-200, 0))
+    assert buffer.returns.tolist() == 2 * list(range(-200, 0))
 
 
 def test_returns_worked_example():

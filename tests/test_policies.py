@@ -12,6 +12,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecCheckNan
 from torch import nn
 from toys import VECTOR, Masked, Toy, Watch, actor_parameters, flat, weights
@@ -93,6 +94,33 @@ def test_a_custom_policy_activation_and_optimizer():
     assert model.baseline_optimizer.defaults["alpha"] == 0.5
 
 
+def test_an_optimizer_with_state_from_the_start_can_be_saved(tmp_path):
+    model = EVPG("MlpPolicy", Toy(), policy_kwargs={"optimizer_class": torch.optim.Adagrad}, n_epochs=2).learn(1)
+    model.save(tmp_path / "model")
+    assert weights(EVPG.load(tmp_path / "model")).equal(weights(model))
+
+
+def test_the_baseline_learns_beside_a_replaced_optimizer():
+    model = EVPG("MlpPolicy", Toy(), seed=0)
+    model.policy.optimizer = torch.optim.AdamW(model.policy.parameters())
+    before = flat(model.policy.value_net.parameters())
+    assert not flat(model.learn(1).policy.value_net.parameters()).equal(before)
+
+
+def test_an_extractor_that_is_nan_on_made_up_observations():
+    class Standardized(FlattenExtractor):
+        def forward(self, x):
+            return (x - x.mean(1, keepdim=True)) / x.std(1, keepdim=True)
+
+    model = EVPG("MlpPolicy", Toy(), policy_kwargs={"features_extractor_class": Standardized}).learn(1)
+    assert model.gradient_path == "layerwise"
+
+
+def test_batch_normalization_warns():
+    with pytest.warns(UserWarning, match="LayerNorm"):
+        EVPG("MlpPolicy", Toy(), policy_kwargs={"activation_fn": lambda: nn.BatchNorm1d(64)}).learn(1)
+
+
 def test_frozen_parameters_stay_still():
     model = EVPG("MlpPolicy", Toy(), seed=0).learn(20)
     frozen = model.policy.mlp_extractor.requires_grad_(False)
@@ -170,8 +198,8 @@ def test_an_lstm_is_trained_on_the_probabilities_that_it_played():
     played = []
 
     def record(callback):
-        rows = zip(callback.locals["log_probs"], callback.locals["infos"], strict=True)
-        played.extend(log_prob.item() for log_prob, info in rows if info)
+        rows = zip(callback.locals["log_probs"], callback.locals["resting"], strict=True)
+        played.extend(log_prob.item() for log_prob, resting in rows if not resting)
 
     model.learn(1, Watch(record))
     trained = Scores(model.policy, model.rollout_buffer.episodes(model.device)).evaluation.log_probs

@@ -72,6 +72,17 @@ def test_subprocesses_rest_and_give_the_same_weights():
     assert results[0].equal(results[1])
 
 
+def test_a_first_observation_of_integers_rounds_no_later_one():
+    class StartsAtZero(Toy):
+        def reset(self, **kwargs):
+            return np.zeros(3, int), super().reset(**kwargs)[1]
+
+    env = SubprocVecEnv([StartsAtZero], start_method="fork")
+    buffer = EVPG("MlpPolicy", env).learn(1).rollout_buffer
+    env.close()
+    assert buffer.observations[~buffer.episode_starts].all()
+
+
 def test_images_rest_too_and_match_sb3s_own_stepping():
     buffers = []
     for wrap in (lambda env: env, VecCheckNan):
@@ -186,6 +197,12 @@ def test_the_fast_sampler_steps_aside():
     }
     for reason, policy in reasons.items():
         assert reason in make_sampler(policy, 1).path
+
+
+def test_the_fast_sampler_notices_a_patched_class(monkeypatch):
+    forward = ActorCriticPolicy.forward
+    monkeypatch.setattr(ActorCriticPolicy, "forward", lambda policy, observations: forward(policy, observations, True))
+    assert "patched method" in make_sampler(random_policy(), 1).path
 
 
 @pytest.mark.parametrize("in_place", [True, False])

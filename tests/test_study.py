@@ -10,11 +10,13 @@ import sys
 import time
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pandas as pd
 import psutil
 import pytest
 from stable_baselines3.common.env_util import make_vec_env
+from toys import Toy
 
 from sb3_ev import EVPG
 from sb3_ev.cli import main
@@ -211,13 +213,26 @@ def test_a_refused_study_touches_nothing(flags, message, capsys):
     assert {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")} == before
 
 
+@pytest.mark.usefixtures("no_figures")
+def test_an_environment_gets_its_arguments_unchanged_and_cannot_change_under_a_study():
+    gym.register("Toy-v0", Toy, max_episode_steps=9)
+    settings = {"n_timesteps": 10, "probes": 0, "hyperparams": {"env_kwargs": {"length": (1, 1)}}}
+    assert not compare("Toy-v0", "evv", seeds=1, **settings).failures
+    assert not compare("Toy-v0", "evv", seeds=2, **settings).failures
+    gym.spec("Toy-v0").max_episode_steps = 5
+    with pytest.raises(ValueError, match="max_episode_steps is 9 there and 5 here"):
+        compare("Toy-v0", "evv", seeds=3, **settings)
+
+
 def test_a_study_of_format_1_opens_whole_and_a_newer_one_is_refused():
     shutil.copytree(TESTS / "released" / "study-format-1", "study")
     expected = pd.read_csv("study/summary.csv", index_col="method")
     pd.testing.assert_frame_equal(report("study")[expected.columns], expected, check_dtype=False, rtol=1e-4)
     assert len(plot("study")) == 7
     settings = json.loads(Path("study/study.json").read_text())["settings"]
-    extended = compare(settings.pop("env"), ["evv"], seeds=3, conf_file="evpg", **settings)
+    Path("empty.yml").write_text("default: {}")
+    del settings["registered"]
+    extended = compare(settings.pop("env"), ["evv"], seeds=3, conf_file="empty.yml", **settings)
     assert extended.summary["seeds"].tolist() == [2, 3]
 
     Path("study/study.json").write_text('{"format_version": 99, "settings": {}}')

@@ -13,7 +13,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor, load_results
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from toys import Toy, Watch, weights
 
@@ -65,6 +65,24 @@ def test_evaluation_checkpoints_and_events(tmp_path):
     assert moments == [20, 40]
     saved = sorted(path.name for path in tmp_path.iterdir())
     assert saved == ["best_model.zip", "rl_model_22_steps.zip", "rl_model_44_steps.zip"]
+
+
+def test_save_freq_means_what_it_does_in_ppo_while_environments_rest(tmp_path):
+    fixed(n_envs=8).learn(100, callbacks.CheckpointCallback(40 // 8, tmp_path))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["rl_model_40_steps.zip", "rl_model_80_steps.zip"]
+
+
+def test_a_resting_environment_shows_its_last_info():
+    class Costly(Toy):
+        def step(self, action):
+            return *super().step(action)[:4], {"cost": self.n_steps}
+
+    seen = []
+    env = DummyVecEnv([lambda: Monitor(Costly(length=1)), lambda: Monitor(Costly(length=3))])
+    EVPG("MlpPolicy", env).learn(1, Watch(lambda callback: seen.append(callback.locals["infos"][0])))
+    assert [(info["cost"], "episode" in info) for info in seen] == [(1, True), (1, False), (1, False)]
+    with pytest.raises(KeyError, match="n_episodes at least"):
+        fixed(n_envs=3).learn(1, Watch(lambda callback: callback.locals["infos"][2]["cost"]))
 
 
 def test_stop_training_callbacks():

@@ -84,6 +84,10 @@ def test_either_rate_can_be_linear():
         ("", [], "must map environment ids"),
         (CLEAN, ["--env", "Acrobot-v1"], "no entry for Acrobot-v1"),
         (CLEAN, ["--env", "Cartpole-v1"], "CartPole-v1"),
+        (CLEAN, ["-params", "policy_kwargs:dict(activation_fn=nn.Relu)"], "Check policy_kwargs"),
+        (CLEAN, ["-params", "criterion:sb3_ev.typo"], "custom criterion"),
+        (CLEAN, ["--log-interval", "0", "-P"], "--log-interval must"),
+        (CLEAN, ["--device", "gpu"], "cuda"),
         (CLEAN, ["--conf-file", "missing.yml"], "paper/cartpole-config1"),
     ],
 )
@@ -127,6 +131,12 @@ def test_settings_on_the_command_line():
     assert (trained().criterion, trained().learning_rate(1), trained().n_episodes) == (evm, 0.002, 6)
 
 
+def test_bare_words_on_the_command_line():
+    assert train(CLEAN, "-params", "criterion:A2C", "--env-kwargs", "sutton_barto_reward:false") == 0
+    assert trained().criterion == "a2c"
+    assert (load_results("my logs/evpg/CartPole-v1_1")["r"] > 0).all()
+
+
 def test_the_papers_budget_and_decay_count_updates():
     flags = ["--conf-file", "paper/cartpole-config1", "-params", "max_updates:51", "-f", "my logs"]
     assert main(["train", *flags, "--eval-freq", "-1"]) == 0
@@ -153,6 +163,9 @@ def test_every_packaged_entry_trains(name, env_id):
 
 def test_peers_get_our_wrappers_and_keep_their_tuning():
     shared = shared_settings("CartPole-v1", "paper/cartpole-config1", {"env_wrapper": "a.B", "normalize": True})
+    with pytest.raises(ValueError, match="max_updates:None"):
+        method_settings("sb3-ppo", "CartPole-v1", shared)
+    shared["max_updates"] = None
     algo, settings = method_settings("sb3-ppo", "CartPole-v1", shared)
     assert (algo, settings["env_wrapper"], settings["normalize"], settings["n_steps"]) == ("ppo", "a.B", True, 32)
 
@@ -162,6 +175,8 @@ def test_zoos_evaluation_obeys_masks():
     content = "default: {policy: MaskableMlpPolicy, n_timesteps: 60}"
     assert train(content, "--env", "Masked-v0", "--eval-freq", "20") == 0
     assert Path("my logs/evpg/Masked-v0_1/best_model.zip").is_file()
+    assert main(["enjoy", "--env", "Masked-v0", "-f", "my logs", "--no-render", "-n", "50"]) == 0
+    assert train(content, "--env", "Masked-v0", "-optimize", "--n-trials", "1", "--no-optim-plots") == 0
 
 
 @pytest.mark.parametrize(("algo", "algorithm"), [("evpg", EVPG), ("reinforce", Reinforce)])

@@ -9,7 +9,9 @@ import torch
 from stable_baselines3.common.callbacks import (
     BaseCallback,
     CallbackList,
+    CheckpointCallback,
     ConvertCallback,
+    EvalCallback,
     EventCallback,
     ProgressBarCallback,
 )
@@ -17,6 +19,8 @@ from stable_baselines3.common.utils import obs_as_tensor
 
 from sb3_ev.policies import Episodes, evaluate, map_observations
 from sb3_ev.rollout.collector import EpisodeCollector, Step
+
+_END_OF_EPISODE = ("episode", "terminal_observation", "is_success")
 
 
 class CallbackLocals(dict[str, Any]):
@@ -53,34 +57,49 @@ class RolloutCallback(BaseCallback):
         return True
 
 
-def needs_steps(callback: BaseCallback) -> bool:
+def _members(callback: BaseCallback) -> list[BaseCallback]:
     if type(callback) is CallbackList:
-        return any(map(needs_steps, callback.callbacks))
+        return [member for child in callback.callbacks for member in _members(child)]
+    return [callback]
+
+
+def needs_steps(callback: BaseCallback) -> bool:
+    return not all(map(_ignores_steps, _members(callback)))
+
+
+def _ignores_steps(callback: BaseCallback) -> bool:
     if type(callback) is ConvertCallback:  # SB3's stand-in when the user gives none.
-        return callback.callback is not None
-    return not isinstance(callback, RolloutCallback) or type(callback)._on_step is not RolloutCallback._on_step
+        return callback.callback is None
+    return type(callback)._on_step is RolloutCallback._on_step
+
+
+def _only_counts_steps(callback: BaseCallback) -> bool:
+    """Whether this is a stock callback that takes each call for one step of every environment."""
+    author = type(callback)._on_step.__module__.partition(".")[0]
+    counters = EvalCallback | CheckpointCallback | ProgressBarCallback
+    return isinstance(callback, counters) and author in ("stable_baselines3", "sb3_contrib", "rl_zoo3", "sb3_ev")
+
+
+class _NoInfoYet(dict[str, Any]):
+    def __missing__(self, key: str) -> Any:
+        raise KeyError(
+            f"{key}: this environment has not played yet, so it has no info. Skip those that "
+            "locals['resting'] marks, or make n_episodes at least the number of environments."
+        )
 
 
 class CallbackBridge:
-    """Widens each step to one row per environment. A resting one shows no reward and no end."""
+    """Widens each step to one row per environment. A resting one shows no reward, no end and its last info."""
 
     def __init__(self, model: Any, collector: EpisodeCollector, callback: BaseCallback) -> None:
         self.model, self.collector, self.callback = model, collector, callback
         self.n_envs = collector.env.num_envs
-        self.bars = [part for part in walk(callback) if isinstance(part, ProgressBarCallback)]
+        self.step_readers = [member for member in _members(callback) if not _only_counts_steps(member)]
         self.n_calls = 0
 
     def __call__(self, step: Step) -> bool:
         self.step, model = step, self.model
-        n_resting = self.n_envs - len(step.indices)
         model.num_timesteps += len(step.indices)
-        # Environments may reuse an info's contents, but most infos hold one flag and nothing else.
-        infos = [deepcopy(info) if len(info) > 1 else info.copy() for info in step.infos]
-        if n_resting:
-            by_env = dict(zip(step.indices, infos, strict=True))
-            infos = [by_env.get(index, {}) for index in range(self.n_envs)]
-            for bar in self.bars:
-                bar.pbar.n -= n_resting
         self.new_obs = map_observations(np.ndarray.copy, self.collector.stepper.observations)
         rewards = self._widen(np.array(step.rewards, dtype=float))
         dones = self._widen(np.array(step.dones))
@@ -92,17 +111,36 @@ class CallbackBridge:
             "clipped_actions": self._widen(step.clipped_actions),
             "rewards": rewards,
             "dones": dones,
-            "infos": infos,
+            "infos": self._infos(),
+            "resting": self._widen(np.zeros(len(step.indices), dtype=bool), fill=True),
         }
         if step.action_masks is not None:
             shown["action_masks"] = self._widen(step.action_masks, fill=True)
         self.callback.update_locals(shown)
-        keep_going = self.callback.on_step()
+        # The counters are called once per n_envs steps, so eval_freq and save_freq mean what they do in PPO.
+        if model.num_timesteps % self.n_envs < len(step.indices):
+            answers = [self.callback.on_step()]
+        else:
+            answers = [reader.on_step() for reader in self.step_readers]
         # As in SB3, the buffer gets the rewards as the callbacks left them.
-        step.rewards[:] = (rewards[step.indices] if n_resting else rewards).tolist()
+        step.rewards[:] = (rewards if len(step.indices) == self.n_envs else rewards[step.indices]).tolist()
         model._last_obs, model._last_episode_starts = self.new_obs, dones
         self.n_calls += 1
-        return bool(keep_going)
+        return all(answers)
+
+    def _infos(self) -> list[dict[str, Any]]:
+        # Environments may reuse an info's contents, but most infos hold one flag and nothing else.
+        infos = [deepcopy(info) if len(info) > 1 else info.copy() for info in self.step.infos]
+        if len(infos) == self.n_envs:
+            return infos
+        by_env = dict(zip(self.step.indices, infos, strict=True))
+        return [by_env[index] if index in by_env else self._resting_info(index) for index in range(self.n_envs)]
+
+    def _resting_info(self, index: int) -> dict[str, Any]:
+        if index not in self.collector.last_infos:
+            return _NoInfoYet()
+        info = {key: value for key, value in self.collector.last_infos[index].items() if key not in _END_OF_EPISODE}
+        return info | {"TimeLimit.truncated": False}
 
     def network_outputs(self) -> dict[str, Any]:
         step, device = self.step, self.model.device

@@ -164,7 +164,7 @@ class EpisodicAlgorithm(OnPolicyAlgorithm):
         self._check_settings()
         self._setup_lr_schedule()
         self.set_random_seed(self.seed)
-        self.rollout_buffer = EpisodeBuffer()
+        self.rollout_buffer = EpisodeBuffer(self.gamma)
         self.centring = Centring()
         make_policy: Any = self.policy_class
         policy = make_policy(self.observation_space, self.action_space, self.lr_schedule, **self.policy_kwargs)
@@ -203,7 +203,7 @@ class EpisodicAlgorithm(OnPolicyAlgorithm):
         )
         if fresh:
             self._collector = EpisodeCollector(self.env, self._last_obs)
-        warn_of_pitfalls(self._collector_for(self.env), self.policy_class, self.n_episodes, callback)
+        warn_of_pitfalls(self._collector_for(self.env), self.policy, self.n_episodes, callback)
         return total_timesteps, callback
 
     def _collector_for(self, env: VecEnv) -> EpisodeCollector:
@@ -267,9 +267,10 @@ class EpisodicAlgorithm(OnPolicyAlgorithm):
         buffer = self.rollout_buffer
         if not buffer.full:
             raise ValueError("There is no whole batch to train on. Call learn, or collect_rollouts first.")
+        buffer.gamma = self.gamma
         batch = make_batch(
             buffer.episodes(self.device),
-            buffer.returns(self.gamma),
+            buffer.returns,
             buffer.times,
             step_discount=self.gamma if self.discount_steps else 1.0,
             centring=self.centring if self.center_returns else None,

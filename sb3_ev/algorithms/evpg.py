@@ -75,6 +75,9 @@ class EVPG(EpisodicAlgorithm):
                     parameter.mul_(_INITIAL_OUTPUT_GAIN)
 
     def _prepare_baseline(self) -> Baseline:
+        # Users replace policy.optimizer with one over all the parameters, as they would in PPO.
+        for group in self.baseline_optimizer.param_groups:
+            optimizers.remove_parameters(self.policy.optimizer, group["params"])
         self._set_rate("baseline_learning_rate", self.baseline_optimizer, self._baseline_schedule)
         return Baseline(resolve_criterion(self.criterion), self.baseline_optimizer)
 

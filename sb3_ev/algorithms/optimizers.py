@@ -10,6 +10,8 @@ def remove_parameters(optimizer: torch.optim.Optimizer, parameters: Iterable[tor
     removed = set(parameters)
     for group in optimizer.param_groups:
         group["params"] = [parameter for parameter in group["params"] if parameter not in removed]
+    for parameter in removed:
+        optimizer.state.pop(parameter, None)
 
 
 def fuse(optimizer: torch.optim.Optimizer, device: torch.device) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
+from torch import nn
 
 from sb3_ev.algorithms.callback_bridge import walk
 from sb3_ev.policies import is_maskable
@@ -13,14 +14,12 @@ from sb3_ev.rollout.masks import MASK_METHOD
 from sb3_ev.rollout.steppers import share_environments
 
 
-def warn_of_pitfalls(collector: EpisodeCollector, policy_class: type, n_episodes: int, callback: BaseCallback) -> None:
-    for message in _pitfalls(collector, policy_class, n_episodes, callback):
+def warn_of_pitfalls(collector: EpisodeCollector, policy: nn.Module, n_episodes: int, callback: BaseCallback) -> None:
+    for message in _pitfalls(collector, policy, n_episodes, callback):
         warnings.warn(message, stacklevel=4)  # The user's call to learn.
 
 
-def _pitfalls(
-    collector: EpisodeCollector, policy_class: type, n_episodes: int, callback: BaseCallback
-) -> Iterator[str]:
+def _pitfalls(collector: EpisodeCollector, policy: nn.Module, n_episodes: int, callback: BaseCallback) -> Iterator[str]:
     env = collector.env
     if any(isinstance(part, EvalCallback) and share_environments(part.eval_env, env) for part in walk(callback)):
         yield (
@@ -33,7 +32,12 @@ def _pitfalls(
             f"n_episodes={n_episodes} of them count. Make n_episodes a multiple of {env.num_envs}, "
             "or use fewer environments."
         )
+    if any(getattr(layer, "track_running_stats", False) for layer in policy.modules()):
+        yield (
+            "Batch normalization keeps its present statistics here, since the gradient must be that of the "
+            "policy that played. Unless they are pretrained, use LayerNorm or VecNormalize instead."
+        )
     # Other VecEnvs often leave attribute look-up unimplemented.
     can_ask = isinstance(env.unwrapped, DummyVecEnv | SubprocVecEnv)
-    if can_ask and not is_maskable(policy_class) and env.has_attr(MASK_METHOD):
+    if can_ask and not is_maskable(type(policy)) and env.has_attr(MASK_METHOD):
         yield "The environment has action_masks(), which this policy ignores. Use 'MaskableMlpPolicy' to obey them."

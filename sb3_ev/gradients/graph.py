@@ -36,8 +36,8 @@ def baseline_parameters(policy: BasePolicy) -> list[nn.Parameter]:
     try:
         for parameter in frozen:
             parameter.requires_grad_(True)
-        with torch.enable_grad(), evaluation_mode(policy):
-            result = evaluate(policy, example_episodes(policy), blank_memory(policy, 1))
+        with torch.enable_grad(), evaluation_mode(policy), example_episodes(policy) as episodes:
+            result = evaluate(policy, episodes, blank_memory(policy, 1))
             critic = Graph(result.values).parameter_uses
             actor = Graph(result.log_probs + result.entropies).parameter_uses
     finally:

@@ -95,7 +95,7 @@ class LayerwiseScores:
         codes = torch.randperm(len(log_probs), generator=torch.Generator().manual_seed(0)) % 32
         factors = ((1 - 2 * (codes % 2)) * 2.0 ** (codes // 2)).to(log_probs)
         return all(
-            torch.allclose(scaled, scale_rows(deltas, factors), rtol=0, atol=1e-30)
+            torch.allclose(scaled, scale_rows(deltas, factors), rtol=0, atol=1e-30, equal_nan=True)
             for scaled, deltas in zip(self._backward(factors), self._deltas, strict=True)
         )
 
@@ -126,7 +126,7 @@ def _tap_log_std(policy: Any, graph: Graph, n_steps: int) -> list[_Tap]:
     if getattr(exponential.next_functions[0][0], "variable", None) is not log_std:
         return []
 
-    def make_rules(deltas: Tensor, lengths: Sequence[int]) -> dict[Tensor, Rule]:
+    def make_rules(deltas: Tensor, lengths: Sequence[int]) -> dict[Any, Rule]:
         return {log_std: VectorRule(deltas * scale.detach(), lengths)}
 
     return [_Tap([log_std], get_gradient_edge(scale), make_rules)]

@@ -115,4 +115,5 @@ def episode_gradients(
 
 def gradient_path(policy: BasePolicy) -> str:
     """How ``episode_gradients`` treats a policy: ``"layerwise"``, or ``"autograd: "`` and the reason."""
-    return Scores(policy, example_episodes(policy)).path
+    with example_episodes(policy) as episodes:
+        return Scores(policy, episodes).path

@@ -41,7 +41,8 @@ class EpisodeBuffer:
     After ``finish``, each array has one row per step and no padding.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, gamma: float) -> None:
+        self.gamma = gamma
         self.reset()
 
     def reset(self) -> None:
@@ -90,8 +91,14 @@ class EpisodeBuffer:
         check_finite("reward", self.rewards)
         self.full = True
 
-    def returns(self, gamma: float) -> np.ndarray:
-        return discounted_returns(self.rewards, self.lengths, gamma)
+    @property
+    def returns(self) -> np.ndarray:
+        """Computed at each use, so they follow a callback's change to ``rewards``."""
+        return discounted_returns(self.rewards, self.lengths, self.gamma)
+
+    @property
+    def episode_starts(self) -> np.ndarray:
+        return self.times == 0
 
     def episodes(self, device: torch.device) -> Episodes:
         masks = None if self.action_masks is None else torch.as_tensor(self.action_masks, device=device)

@@ -47,6 +47,8 @@ class EpisodeCollector:
         self.mid_episode = [not fresh] * env.num_envs
         #: Environment steps taken so far, the spare ones included.
         self.n_steps = 0
+        #: The info that each environment ended its latest episode with.
+        self.last_infos: dict[int, dict[str, Any]] = {}
 
     def collect(
         self,
@@ -96,6 +98,7 @@ class EpisodeCollector:
                     )
                 if done:
                     self.mid_episode[index] = False
+                    self.last_infos[index] = info
                     self.sampler.end_episode(index)
                     del shares[index][:1]
                     if on_episode and number != SPARE:

@@ -21,14 +21,21 @@ class Stepper:
     def __init__(self, env: VecEnv, observations: Any) -> None:
         self.env = env
         #: Each environment's latest observation. The next step may write over it.
-        self.observations = map_observations(np.array, observations)
+        self.observations = _own_copy(observations, env.observation_space)
 
     def reset(self) -> None:
-        self.observations = map_observations(np.array, self.env.reset())
+        self.observations = _own_copy(self.env.reset(), self.env.observation_space)
 
     def step(self, indices: Sequence[int], actions: np.ndarray) -> Outcome:
         self.observations, rewards, dones, infos = self.env.step(actions)
         return rewards.tolist(), dones.astype(bool).tolist(), list(infos)
+
+
+def _own_copy(observations: Any, space: Any) -> Any:
+    """Wide enough for the whole space: a first observation of integers must not round the later ones."""
+    if isinstance(observations, dict):
+        return {key: _own_copy(rows, space[key]) for key, rows in observations.items()}
+    return observations.astype(np.promote_types(observations.dtype, space.dtype))
 
 
 class _RestingStepper(Stepper):

@@ -89,10 +89,12 @@ def compare(
         "probe_episodes": arguments.count("probe_episodes", probe_episodes, least=2),
         "goal": None if goal is None else float(goal),
     }
-    settings = {"env": env, "hyperparams": shared, **measuring}
+    spec = gym.spec(env)
+    registered = {"max_episode_steps": spec.max_episode_steps, "kwargs": spec.kwargs}
+    settings = {"env": env, "registered": registered, "hyperparams": shared, **measuring}
     names = method_names([methods] if isinstance(methods, str) else methods)
     by_method = {name: method_settings(name, env, shared) for name in names}
-    env_spec = cloudpickle.dumps(gym.spec(env))
+    env_spec = cloudpickle.dumps(spec)
     # Seed by seed, so that an interrupted study is a smaller fair one.
     runs = [
         Run(name, seed, *by_method[name], env_spec, tuple(gym_packages), **measuring)

@@ -15,7 +15,7 @@ from matplotlib.ticker import EngFormatter
 
 from sb3_ev.files import write_atomically
 from sb3_ev.study.folder import StoredRun, StudyFolder
-from sb3_ev.study.methods import is_centred, label
+from sb3_ev.study.methods import PEERS, is_centred, label
 from sb3_ev.study.summary import bootstrap, default_axis, run_figures
 
 AXES = {"step": "timesteps", "update": "update"}
@@ -87,7 +87,9 @@ def _describe(method: str, runs: list[StoredRun], settings: dict[str, Any], axis
         curves["spread"] = _Curve(x, rewards.std(axis=0, ddof=1))
     probes = [run.curves.dropna(subset="probe").set_index("probe") for run in runs]
     common = sorted(set.intersection(*(set(table.index) for table in probes)))
-    for name in ("variance", "ratio") if common else ():
+    # A peer has its own gamma and reward scale, so only its ratio can stand beside the others'.
+    probed = ("ratio",) if method in PEERS else ("variance", "ratio")
+    for name in probed if common else ():
         middle, low, high = bootstrap([table.loc[common, name] for table in probes], np.median)
         curves[name] = _Curve(np.mean([table.loc[common, axis] for table in probes], axis=0), middle, (low, high))
     shared = settings["hyperparams"]
@@ -124,7 +126,7 @@ def _layouts(methods: dict[str, _Method], by: str) -> dict[str, list[Panel]]:
     if reference := methods.get("reinforce"):
         relative = {
             "reward": ("Mean reward minus REINFORCE's", False),
-            "spread": ("Spread across runs / REINFORCE's", True),
+            "spread": ("Spread across runs minus REINFORCE's", False),
             "variance": ("Gradient variance / REINFORCE's", True),
         }
         layouts[f"relative-by-{by}"] = [

@@ -51,11 +51,13 @@ class StudyFolder:
             if self.path.is_file() or any(self.path.glob("[!.]*")):
                 raise ValueError(f"{self.path} exists and is not a study. Choose a new or empty folder.")
             return
-        differences = _differences(self.settings(), settings)
+        differences = _differences(self.settings(), json.loads(_as_json(settings)))
         # The peers' settings come from Zoo, and may change with it.
         for method, run in {run.method: run for run in runs}.items():
             for marker in self._markers(method)[:1]:
-                differences = differences or _differences(_read_json(marker)["hyperparams"], run.hyperparams)
+                differences = differences or _differences(
+                    _read_json(marker)["hyperparams"], json.loads(_as_json(run.hyperparams))
+                )
         if differences:
             raise ValueError(
                 f"{self.path} holds a study with other settings: {'; '.join(differences)}. "
@@ -121,4 +123,9 @@ def _read_json(path: Path) -> Any:
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
-    write_atomically(path, (json.dumps(content, indent=2) + "\n").encode())
+    write_atomically(path, f"{_as_json(content)}\n".encode())
+
+
+def _as_json(content: dict[str, Any]) -> str:
+    """An environment's registered arguments can be any objects. Those with no text form stand as their type."""
+    return json.dumps(content, indent=2, default=lambda value: getattr(value, "tolist", lambda: type(value).__name__)())

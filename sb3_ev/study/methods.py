@@ -54,12 +54,13 @@ def shared_settings(env_id: str, conf_file: str | Path | None, overrides: dict[s
     settings = {"n_envs": 1} | defaults | entry
     del settings["criterion"]
     try:
-        return json.loads(json.dumps(settings, default=lambda number: number.item()))
+        json.dumps(settings, default=lambda numbers: numbers.tolist())
     except (AttributeError, TypeError):
         raise ValueError(
             "A study stores its settings as text, so they cannot hold Python objects. "
             """Write them as in a YAML file: "lin_1e-3", "dict(activation_fn=nn.ReLU)"."""
         ) from None
+    return settings
 
 
 def is_centred(method: str, shared: dict[str, Any]) -> bool:
@@ -89,6 +90,11 @@ def method_settings(method: str, env_id: str, shared: dict[str, Any]) -> tuple[s
 
 def _peer_settings(algo: str, env_id: str, shared: dict[str, Any]) -> dict[str, Any]:
     """Zoo's tuned settings, with the study's budget and the study's view of the environment."""
+    if shared["max_updates"]:
+        raise ValueError(
+            "SB3's algorithms cannot share a budget counted in updates. "
+            "Give one in steps: --n-timesteps N --hyperparams max_updates:None."
+        )
     tuned = config.read_entry(Path(rl_zoo3.__file__).parent / "hyperparams" / f"{algo}.yml", env_id)
     tuned |= {key: shared[key] for key in (*_WRAPPER_KEYS, "n_timesteps") if key in shared}
     if shared.get("normalize") and not tuned.get("normalize"):

@@ -4,27 +4,27 @@ import importlib
 import os
 import shutil
 from collections import OrderedDict
+from contextlib import suppress
+from functools import cache
 from pprint import pprint
 from typing import Any
 
 from rl_zoo3 import exp_manager, hyperparams_opt, utils
-from sb3_contrib.common.maskable.callbacks import MaskableEvalCallback
-from stable_baselines3.common.callbacks import EvalCallback
 
 from sb3_ev import EVPG, Reinforce
-from sb3_ev.policies import is_maskable
-from sb3_ev.zoo import config, search_spaces
+from sb3_ev.zoo import config, masking, search_spaces
 
 ALGORITHMS: dict[str, Any] = {"evpg": EVPG, "reinforce": Reinforce}
+_WORDS = {"true": True, "false": False, "null": None}
 _ZooManager: Any = exp_manager.ExperimentManager
 
 
 class Manager(_ZooManager):
-    callbacks: list[Any]
-
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         if self.algo in ALGORITHMS:
+            if kwargs.get("log_interval") == 0:
+                raise ValueError("--log-interval must be 1 or more, -1 for the default, or -2 for no logs.")
             config.check_env_id(self.env_name.gym_id)
             self.config = config.locate(kwargs.get("config") or config.PACKAGED / f"{self.algo}.yml")
 
@@ -50,19 +50,16 @@ class Manager(_ZooManager):
         return entry, record
 
     def _preprocess_hyperparams(self, hyperparams: dict[str, Any]) -> tuple[Any, ...]:
-        if self.algo in ALGORITHMS:
-            rate = hyperparams.get("baseline_learning_rate")
-            if isinstance(rate, str):
-                hyperparams["baseline_learning_rate"] = utils.SimpleLinearSchedule(rate.removeprefix("lin_"))
-            criterion = hyperparams.get("criterion")
-            if isinstance(criterion, str) and "." in criterion:
-                hyperparams["criterion"] = utils.get_class_by_name(criterion)
         try:
+            if isinstance(rate := hyperparams.get("baseline_learning_rate"), str):
+                hyperparams["baseline_learning_rate"] = utils.SimpleLinearSchedule(rate.removeprefix("lin_"))
+            if isinstance(criterion := hyperparams.get("criterion"), str) and "." in criterion:
+                hyperparams["criterion"] = utils.get_class_by_name(criterion)
             return super()._preprocess_hyperparams(hyperparams)
         except (SyntaxError, NameError, AttributeError) as error:
             raise ValueError(
                 f"A hyperparameter that Zoo runs as Python failed: {error}. "
-                "Check policy_kwargs, normalize, and the names of wrappers and callbacks."
+                "Check policy_kwargs, normalize, and the names of wrappers, callbacks and a custom criterion."
             ) from error
 
     def setup_experiment(self) -> Any:
@@ -75,24 +72,6 @@ class Manager(_ZooManager):
                 shutil.rmtree(self.save_path, ignore_errors=True)
             raise
 
-    def learn(self, model: Any) -> None:
-        if self.algo in ALGORITHMS and is_maskable(model.policy_class):
-            self.callbacks = [_with_masks(part) if type(part) is EvalCallback else part for part in self.callbacks]
-        super().learn(model)
-
-
-def _with_masks(callback: Any) -> MaskableEvalCallback:
-    """Zoo's evaluation ignores action masks."""
-    return MaskableEvalCallback(
-        callback.eval_env,
-        callback_on_new_best=callback.callback_on_new_best,
-        best_model_save_path=callback.best_model_save_path,
-        log_path=callback.best_model_save_path,
-        n_eval_episodes=callback.n_eval_episodes,
-        eval_freq=callback.eval_freq,
-        deterministic=callback.deterministic,
-    )
-
 
 class _StoreSettings(utils.StoreDict):
     """Zoo's ``key:value`` flags, which also take a bare word such as ``criterion:evv``."""
@@ -103,17 +82,25 @@ class _StoreSettings(utils.StoreDict):
             key, colon, text = word.partition(":")
             if not colon:
                 parser.error(f"write {word!r} as key:value, such as n_episodes:4")
-            try:
-                super().__call__(parser, namespace, [word])
-                settings |= getattr(namespace, self.dest)
-            except (NameError, SyntaxError):
-                settings[key] = text
+            settings[key] = _WORDS.get(text.lower(), text)
+            # As Python, criterion:A2C would be SB3's algorithm.
+            if text.lower() not in _WORDS and key != "criterion":
+                with suppress(NameError, SyntaxError, AttributeError):
+                    super().__call__(parser, namespace, [word])
+                    settings |= getattr(namespace, self.dest)
         setattr(namespace, self.dest, settings)
 
 
+@cache
 def install() -> None:
     utils.ALGOS.update(ALGORITHMS)
     hyperparams_opt.HYPERPARAMS_SAMPLER.update(evpg=search_spaces.sample_evpg, reinforce=search_spaces.sample_reinforce)
     converters: dict[str, Any] = hyperparams_opt.HYPERPARAMS_CONVERTER
     converters.update(dict.fromkeys(ALGORITHMS, search_spaces.to_hyperparams))
     vars(importlib.import_module("rl_zoo3.train")).update(ExperimentManager=Manager, StoreDict=_StoreSettings)
+    vars(exp_manager).update(
+        EvalCallback=masking.MaskAwareEvalCallback, TrialEvalCallback=masking.MaskAwareTrialEvalCallback
+    )
+    enjoy = importlib.import_module("rl_zoo3.enjoy")
+    vars(enjoy).update(StoreDict=_StoreSettings)
+    masking.patch_enjoy(enjoy, ALGORITHMS)
