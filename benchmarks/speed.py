@@ -5,6 +5,7 @@ moment of the machine hits both sides.
 """
 
 import argparse
+import itertools
 import statistics
 import time
 from collections.abc import Callable
@@ -24,11 +25,11 @@ A2C_N_STEPS = (5, 32, 128, 512, 2048)
 Contestant = Callable[[], float]
 
 
-def training(model, n_steps: int, n_threads: int = 1) -> Contestant:
+def training(model, n_steps: int, n_threads: int = 1, log_interval: int | None = 1) -> Contestant:
     def run() -> float:
         torch.set_num_threads(n_threads)
         steps, start = model.num_timesteps, time.perf_counter()
-        model.learn(n_steps, reset_num_timesteps=False)
+        model.learn(n_steps, log_interval=log_interval, reset_num_timesteps=False)
         return (model.num_timesteps - steps) / (time.perf_counter() - start)
 
     return run
@@ -82,16 +83,20 @@ def against_peers(rounds: int) -> None:
 def against_least_squares(rounds: int) -> None:
     """With the policy held still, both criteria play the very same episodes."""
     trained = evpg().learn(40_000).policy.state_dict()
-    for stage, weights in (("untrained", None), ("trained", trained)):
-        for n_episodes in (2, 20, 100):
-            contestants = {}
-            for criterion in ("evv", "a2c"):
-                model = evpg(criterion=criterion, n_episodes=n_episodes, learning_rate=0, baseline_learning_rate=1e-3)
-                if weights:
-                    model.policy.load_state_dict(weights)
-                contestants[criterion] = training(model, 8_000 if weights else 4_000)
-            label = f"EVv's time per step over criterion='a2c', {stage} policy, K = {n_episodes}"
-            report(label, race(contestants, rounds), "a2c", "evv")
+    for stage, n_episodes in itertools.product(("untrained", "trained"), (2, 20, 100)):
+        contestants = {}
+        for criterion in ("evv", "a2c"):
+            model = evpg(criterion=criterion, n_episodes=n_episodes, learning_rate=0, baseline_learning_rate=1e-3)
+            if stage == "trained":
+                model.policy.load_state_dict(trained)
+            contestants[criterion] = training(model, 6_000)
+            if stage == "untrained":
+                contestants[f"{criterion} without logs"] = training(model, 8_000, log_interval=None)
+        speeds = race(contestants, rounds)
+        label = f"EVv's time per step over criterion='a2c', {stage} policy, K = {n_episodes}"
+        report(label, speeds, "a2c", "evv")
+        if stage == "untrained":
+            report(f"{label}, without logs", speeds, "a2c without logs", "evv without logs")
 
 
 def against_one_thread(rounds: int, default_threads: int = torch.get_num_threads()) -> None:

@@ -1,6 +1,7 @@
 """Train on MiniGrid's GoToDoor: python examples/minigrid_door.py [steps]
 
 Rewards are sparse and episodes short, so each batch is large and gets several clipped passes.
+With so many episodes of a few steps each, least squares costs much less than an EV criterion.
 """
 
 import sys
@@ -13,7 +14,8 @@ from sb3_ev import EVPG
 
 # The longest mission has 21 characters. The wrapper's default of 96 would add 2,100 inputs that stay zero.
 env = make_vec_env("MiniGrid-GoToDoor-5x5-v0", 8, wrapper_class=FlatObsWrapper, wrapper_kwargs={"maxStrLen": 21})
-model = EVPG("MlpPolicy", env, 1e-3, n_episodes=128, n_epochs=10, discount_steps=False, seed=0, verbose=1)
+settings = {"n_episodes": 128, "n_epochs": 8, "ent_coef": 0.05, "discount_steps": False}
+model = EVPG("MlpPolicy", env, 1e-3, criterion="a2c", seed=0, verbose=1, **settings)
 model.learn(int(sys.argv[1]) if len(sys.argv) > 1 else 200_000)
 
 reward, spread = evaluate_policy(model, env, 200, deterministic=False)

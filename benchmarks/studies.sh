@@ -1,0 +1,37 @@
+#!/bin/sh
+# The studies behind docs/results.md and docs/paper.md.
+#
+#     sh benchmarks/studies.sh NAME [more flags for sb3-ev compare]
+#
+# Each goes to studies/NAME and resumes if repeated. Later flags win, so "--seeds 40 --jobs 8" makes one larger.
+set -eu
+name=${1:?Name a study: race-TASK, defaults-TASK, parts-TASK or paper-FILE}
+shift
+
+case $name in
+  *cartpole*) env=CartPole-v1 goal=475 ;;
+  *acrobot) env=Acrobot-v1 goal=-100 ;;
+  *lunarlander) env=LunarLander-v3 goal=200 ;;
+  *pendulum) env=Pendulum-v1 goal=-200 ;;
+  *unlock*) env=MiniGrid-Unlock-v0 goal=0.9 ;;
+  *gotodoor*) env=MiniGrid-GoToDoor-5x5-v0 goal= ;;
+  *) echo "$name names no task: cartpole, acrobot, lunarlander, pendulum, unlock or gotodoor" >&2; exit 2 ;;
+esac
+
+race="--probes 0 --goal $goal"
+parts="--probes 6 --probe-episodes 20 --methods reinforce reinforce-centred"
+for criterion in a2c evm evv; do parts="$parts $criterion-uncentred $criterion-centred"; done
+
+case $name in
+  race-cartpole | race-acrobot | race-pendulum) flags="$race --seeds 5 --methods evv sb3-ppo sb3-a2c" ;;
+  race-lunarlander) flags="$race --seeds 3 --methods a2c sb3-ppo sb3-a2c" ;;
+  race-unlock) flags="$race --seeds 3 --methods evv sb3-ppo" ;;
+  race-gotodoor) flags="--probes 0 --seeds 3 --methods a2c" ;;
+  defaults-*) flags="$race --seeds 5 --methods evv --conf-file defaults" ;;
+  parts-lunarlander) flags="$parts --seeds 3 --n-timesteps 150000" ;;
+  parts-*) flags="$parts --seeds 5 --n-timesteps 50000 --conf-file defaults" ;;
+  paper-*) flags="--seeds 5 --methods reinforce a2c evm evv --conf-file paper/${name#paper-}" ;;
+  *) echo "There is no study $name" >&2; exit 2 ;;
+esac
+
+exec sb3-ev compare --env "$env" $flags --out "studies/$name" "$@"
