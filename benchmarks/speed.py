@@ -28,6 +28,7 @@ Contestant = Callable[[], float]
 def training(model, n_steps: int, n_threads: int = 1, log_interval: int | None = 1) -> Contestant:
     def run() -> float:
         torch.set_num_threads(n_threads)
+        model.set_random_seed(model.num_timesteps)  # So that no contestant's run depends on the others'.
         steps, start = model.num_timesteps, time.perf_counter()
         model.learn(n_steps, log_interval=log_interval, reset_num_timesteps=False)
         return (model.num_timesteps - steps) / (time.perf_counter() - start)
@@ -51,7 +52,9 @@ def bare_environment(n_steps: int = 10_000) -> Contestant:
 
 
 def evpg(n_envs: int = 1, **settings) -> EVPG:
-    return EVPG("MlpPolicy", make_vec_env("CartPole-v1", n_envs), policy_kwargs=NETS, seed=0, **settings)
+    # The default rate is tuned for a narrower policy.
+    settings = {"learning_rate": 3e-3, "policy_kwargs": NETS, "seed": 0} | settings
+    return EVPG("MlpPolicy", make_vec_env("CartPole-v1", n_envs), **settings)
 
 
 def race(contestants: dict[str, Contestant], rounds: int) -> dict[str, list[float]]:
@@ -70,12 +73,14 @@ def report(label: str, speeds: dict[str, list[float]], first: str, second: str) 
 
 def against_peers(rounds: int) -> None:
     for n_envs in (1, 8):
-        contestants = {"EVv": training(evpg(n_envs, n_episodes=max(2, n_envs)), 10_000), "bare": bare_environment()}
+        ours = evpg(n_envs, n_episodes=max(2, n_envs))
+        contestants = {"EVv": training(ours, 10_000), "bare": bare_environment()}
         for n_steps in A2C_N_STEPS:
             peer = A2C("MlpPolicy", make_vec_env("CartPole-v1", n_envs), n_steps=n_steps, policy_kwargs=NETS, seed=0)
             contestants[f"A2C n_steps={n_steps}"] = training(peer, 500 * n_envs)
         speeds = race(contestants, rounds)
         fastest = max((name for name in speeds if "A2C" in name), key=lambda name: statistics.median(speeds[name]))
+        print(f"EVv's last episodes took {np.mean(ours.rollout_buffer.lengths):.0f} steps on average.")
         report(f"EVv's speed over SB3's A2C, {n_envs} environment(s)", speeds, "EVv", fastest)
         report(f"EVv's speed over the bare environment's, {n_envs} environment(s)", speeds, "EVv", "bare")
 

@@ -27,7 +27,7 @@ case $name in
   race-lunarlander) flags="$race --seeds 3 --methods a2c sb3-ppo sb3-a2c" ;;
   race-unlock) flags="$race --seeds 3 --methods evv sb3-ppo" ;;
   race-gotodoor) flags="--probes 0 --seeds 3 --methods a2c" ;;
-  defaults-*) flags="$race --seeds 5 --methods evv --conf-file defaults" ;;
+  defaults-*) flags="$race --seeds 20 --methods evv --conf-file defaults" ;;
   parts-lunarlander) flags="$parts --seeds 3 --n-timesteps 150000" ;;
   parts-*) flags="$parts --seeds 5 --n-timesteps 50000 --conf-file defaults" ;;
   paper-*) flags="--seeds 5 --methods reinforce a2c evm evv --conf-file paper/${name#paper-}" ;;

@@ -8,6 +8,8 @@ import torch
 
 #: What an earlier batch's weight is multiplied by at each update.
 MEMORY = 0.8
+#: Sigma until returns have differed. Well under one, so that the first real signal outweighs the net's noise.
+_INITIAL_SPREAD = 0.1
 _FORGOTTEN_WEIGHT = 1e-12
 _ROUNDING = 1e-9
 
@@ -44,7 +46,7 @@ class Centring:
         others_weight[remembered] += self.weights[times[remembered]]
         means = np.divide(others_sum, others_weight, out=np.zeros(len(times)), where=others_weight > 0)
         unit = self.unit or _size(returns) or 1.0
-        spread = (self.mean_square / self.mean_square_weight) ** 0.5 if self.mean_square_weight else 1.0
+        spread = (self.mean_square / self.mean_square_weight) ** 0.5 if self.mean_square_weight else _INITIAL_SPREAD
         return Targets((returns - means) / unit, spread, unit)
 
     def update(self, returns: np.ndarray, times: np.ndarray, targets: Targets) -> None:
