@@ -53,6 +53,7 @@ def trained(run=1):
         ("# réglages\n" + CLEAN).replace("\n", "\r\n").encode("utf-8-sig"),
         ("# réglages\n" + CLEAN).encode("cp1252"),
         CLEAN.encode("utf-16"),
+        CLEAN.replace(" ", "\N{NO-BREAK SPACE}"),
     ],
 )
 def test_a_file_as_typed_trains_the_same_model(typed):

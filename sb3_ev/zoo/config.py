@@ -93,6 +93,7 @@ def _parse_yaml(path: Path) -> Any:
     encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     # Bytes of a legacy code page can do no harm in a comment. In a value they would be a guess.
     text = content.decode(encoding, errors="replace")
+    text = text.replace("\N{NO-BREAK SPACE}", " ")  # They come with text pasted from a web page.
     try:
         entries = yaml.load(text, _Loader)
     except (yaml.YAMLError, ValueError) as error:
