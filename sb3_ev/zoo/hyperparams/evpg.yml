@@ -1,4 +1,4 @@
-# Tuned for the seconds that it takes to reach each task's goal, on seeds from 100 up.
+# Tuned for the seconds that it takes to reach each task's goal (GoToDoor: for reward), on seeds from 100 up.
 default:
   policy: MlpPolicy
   n_timesteps: !!float 1e5
@@ -56,14 +56,17 @@ MiniGrid-Unlock-v0:
 
 MiniGrid-GoToDoor-5x5-v0:
   policy: MlpPolicy
+  policy_kwargs: "dict(activation_fn=nn.ReLU)"
   env_wrapper:
     - minigrid.wrappers.FlatObsWrapper:
         maxStrLen: 21  # The longest mission.
-  n_timesteps: !!float 2e5
+  normalize: "dict(norm_obs=True, norm_reward=False)"
+  n_timesteps: !!float 5e5
   n_envs: 8
-  n_episodes: 128
-  n_epochs: 8
+  n_episodes: 256
+  n_epochs: 10
   learning_rate: !!float 1e-3
-  ent_coef: 0.05
+  gamma: 0.9
+  ent_coef: 0.1
   discount_steps: false
   criterion: a2c
