@@ -65,23 +65,23 @@ class EpisodeCollector:
         :param first_env: where the deal starts, so that over many batches every environment plays as often
         :param on_episode: gets the last info of each episode of the batch
         """
+        n_envs = self.env.num_envs
         buffer.reset()
         if is_maskable(type(policy)):
             require_masks(self.env)
         if any(self.mid_episode) and allows_early_resets(self.env):
             self.stepper.reset()
-            self.mid_episode = [False] * self.env.num_envs
-        self.sampler = make_sampler(policy, self.env.num_envs)
-        n_envs = self.env.num_envs
+            self.mid_episode = [False] * n_envs
+        self.sampler = make_sampler(policy, n_envs)
         shares = [list(range((index - first_env) % n_envs, n_episodes, n_envs)) for index in range(n_envs)]
-        ages = [0] * self.env.num_envs
+        ages = [0] * n_envs
         # An episode that could not be reset is played out as spare steps.
         for index, share in enumerate(shares):
             if share and self.mid_episode[index]:
                 share.insert(0, SPARE)
 
         while busy := [index for index, share in enumerate(shares) if share]:
-            indices = busy if self.stepper.can_rest else list(range(self.env.num_envs))
+            indices = busy if self.stepper.can_rest else list(range(n_envs))
             numbers = [shares[index][0] if shares[index] else SPARE for index in indices]
             steps_left = step_limit - max(ages[index] for index in busy)
             stretch = self._play_until_done(buffer, indices, numbers, steps_left, on_step)

@@ -18,7 +18,7 @@ from sb3_ev import extras, zoo
 from sb3_ev.algorithms import arguments
 from sb3_ev.files import write_atomically
 from sb3_ev.study import executors
-from sb3_ev.study.figures import AXES, plot
+from sb3_ev.study.figures import check_axis, plot
 from sb3_ev.study.folder import StudyFolder
 from sb3_ev.study.methods import DEFAULT_METHODS, is_centred, method_names, method_settings, shared_settings
 from sb3_ev.study.run import Run, prepared
@@ -137,8 +137,7 @@ def _check_options(jobs: int, scheduler: str | None, by: str | None, goal: float
         extras.require("dask", "A study on a cluster")
         if jobs > 1:
             raise ValueError("With a scheduler, its workers set how many runs go at once. Leave jobs out.")
-    if by not in (None, *AXES):
-        raise ValueError(f"by must be 'step' or 'update', not {by!r}.")
+    check_axis(by)
     if goal is not None and not math.isfinite(goal):
         raise ValueError(f"goal must be a finite reward, not {goal}.")
     return jobs

@@ -49,6 +49,11 @@ class _Method:
     us_per_step: tuple[float, float, float]
 
 
+def check_axis(by: str | None) -> None:
+    if by not in (None, *AXES):
+        raise ValueError(f"by must be 'step' or 'update', not {by!r}.")
+
+
 def plot(folder: str | Path, by: str | None = None, formats: Sequence[str] = ("png",)) -> list[Path]:
     """Draw a study's figures into its ``figures`` folder, and return their paths.
 
@@ -56,8 +61,9 @@ def plot(folder: str | Path, by: str | None = None, formats: Sequence[str] = ("p
     :param formats: any of ``"png"``, ``"pdf"`` and ``"svg"``
     """
     formats = [formats] if isinstance(formats, str) else formats
-    if by not in (None, *AXES) or not set(formats) <= set(FORMATS):
-        raise ValueError(f"by must be 'step' or 'update' and formats among {FORMATS}, not {by!r} and {formats!r}.")
+    check_axis(by)
+    if not set(formats) <= set(FORMATS):
+        raise ValueError(f"formats must be among {FORMATS}, not {formats!r}.")
     study = StudyFolder(folder)
     settings, runs = study.settings(), study.runs()
     if not runs:
