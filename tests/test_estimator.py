@@ -5,13 +5,14 @@ from copy import deepcopy
 import numpy as np
 import pytest
 import torch
+from gymnasium import spaces
 from hypothesis import given
 from hypothesis import strategies as st
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 from toys import TINY, Corridor, Toy, Watch, actor_parameters, assert_close, brute_force, flat, weights
 
-from sb3_ev import EVPG, Reinforce
+from sb3_ev import EVPG, Reinforce, evm, evv
 from sb3_ev.baseline.centring import Centring
 from sb3_ev.rollout.buffer import discounted_returns
 from sb3_ev.rollout.collector import EpisodeCollector
@@ -138,6 +139,39 @@ def test_a_custom_criterion_sees_the_estimate():
         return estimate.advantages.square().sum() / len(estimate.lengths)
 
     assert_close(weights(one_update(criterion=least_squares)[0]), weights(one_update(criterion="A2C")[0]))
+
+
+WIDE = {"net_arch": {"pi": [128], "vf": [4]}} | SGD
+
+
+@pytest.mark.parametrize("criterion", [evv, evm])
+def test_a_wide_net_learns_the_same_from_a_built_in_criterion_as_from_its_formula(criterion):
+    def on_every_column(estimate):
+        assert estimate.gradients.shape == (4, 128 * 1001 + 3 * 129)
+        return criterion(estimate)
+
+    steps, logs = [], []
+    for each in (criterion, on_every_column):
+        env = Toy(spaces.Box(-1, 1, (1000,)))
+        model = EVPG("MlpPolicy", env, 0.1, criterion=each, n_episodes=4, n_epochs=2, policy_kwargs=WIDE, seed=0)
+        before = flat(model.policy.value_net.parameters())
+        model.learn(1, log_interval=None)
+        steps.append(flat(model.policy.value_net.parameters()) - before)
+        logs.append(dict(model.logger.name_to_value))
+    assert steps[1].abs().max() > 1e-3
+    assert_close(*steps)
+    assert logs[0] == pytest.approx(logs[1], rel=1e-3)
+
+
+@pytest.mark.parametrize("width", [3, 1000])
+def test_identical_episodes_log_no_variance(width):
+    env = Toy(spaces.Box(0.3, 0.3, (width,)), length=3)
+    model = EVPG("MlpPolicy", env, n_episodes=5, center_returns=False, policy_kwargs=WIDE, seed=0)
+    model.policy.action_net.bias.data[2] = 9
+    model.learn(1, log_interval=None)
+    assert set(model.rollout_buffer.actions) == {2}
+    assert model.logger.name_to_value["train/gradient_variance"] == 0
+    assert model.logger.name_to_value["train/reduction_ratio"] == 1
 
 
 def test_a_time_limit_bootstraps_nothing():

@@ -14,6 +14,8 @@ from torch import nn
 from toys import VECTOR, actor_parameters, assert_close, brute_force, flat
 
 from sb3_ev import Estimate, a2c, episode_gradients, evm, evv, gradient_path
+from sb3_ev.gradients.scores import Scores
+from sb3_ev.policies import Episodes
 
 ACTION_SPACES = [spaces.Discrete(3), spaces.Box(-1, 1, (2,)), spaces.MultiDiscrete([2, 3]), spaces.MultiBinary(2)]
 LENGTHS = st.lists(st.integers(1, 6), min_size=1, max_size=4)
@@ -90,6 +92,26 @@ def test_each_criterion_and_its_slope_equal_the_papers_formula(lengths, action_s
         torch.testing.assert_close(*losses, rtol=1e-3, atol=1e-3)
         slopes = [flat(torch.autograd.grad(loss, critic, retain_graph=True)) for loss in losses]
         torch.testing.assert_close(*slopes, rtol=1e-3, atol=1e-3)
+
+
+@given(
+    lengths=LENGTHS,
+    shape=st.sampled_from([(1500, 256), (256, 1500), (600, 600)]),
+    action_space=st.sampled_from(ACTION_SPACES),
+    n_distinct=st.integers(1, 24),
+)
+def test_a_short_batch_keeps_its_inner_products_in_fewer_columns(lengths, shape, action_space, n_distinct):
+    space, n_steps = spaces.Box(0, 1, shape[:1]), sum(lengths)
+    policy = make_policy(space, action_space, net_arch={"pi": [shape[1]], "vf": []})
+    observations = draw(space, n_distinct)[torch.arange(n_steps) % n_distinct]
+    actions, step_weights = draw(action_space, n_steps).float(), torch.randn(n_steps, requires_grad=True)
+    rows = Scores(policy, Episodes(observations, actions, lengths), any_basis=True).gradients(step_weights)
+    g = brute_force(policy.evaluate_actions(observations, actions)[1], actor_parameters(policy), step_weights, lengths)
+    assert rows.shape[1] < g.shape[1] / 10
+    products = rows @ rows.T, g @ g.T
+    assert_close(*products, tolerance=1e-3)
+    direction = torch.randn(len(lengths), len(lengths))
+    assert_close(*(torch.autograd.grad(matrix, step_weights, direction)[0] for matrix in products), tolerance=1e-3)
 
 
 def criteria_and_largest_score(policy, observations, actions, advantages, lengths, gamma):

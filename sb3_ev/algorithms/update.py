@@ -10,9 +10,11 @@ from stable_baselines3.common.policies import BasePolicy
 from torch import Tensor
 
 from sb3_ev.baseline.centring import Centring, Targets
-from sb3_ev.baseline.criteria import Criterion, Estimate
+from sb3_ev.baseline.criteria import CRITERIA, Criterion, Estimate
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.policies import Episodes
+
+_ROUNDING_ULPS = 16
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,7 @@ class Update:
 
     def apply(self, batch: Batch) -> tuple[dict[str, float], str]:
         """Take the steps. Returns the figures to log and the gradient path."""
-        scores = Scores(self.policy, batch.episodes)
-        estimate = estimate_gradient(scores, batch, use_net=self.baseline is not None)
+        scores, estimate = self._estimate(batch)
         figures = _variance_figures(scores, estimate, batch) if self.measure_variance else {}
         # Fixed before the baseline has seen this batch, for every pass.
         advantages = estimate.advantages.detach()
@@ -65,16 +66,21 @@ class Update:
         figures |= self._step(weights @ scores.evaluation.log_probs, scores, estimate, discounts, batch)
 
         for _ in range(self.n_epochs - 1):
-            scores = Scores(self.policy, batch.episodes)
+            scores, estimate = self._estimate(batch)
             log_ratios = scores.evaluation.log_probs - played_log_probs
             ratios = log_ratios.exp()
             clipped = ratios.clamp(1 - self.clip_range, 1 + self.clip_range)
             objective = torch.minimum(weights * ratios, weights * clipped).sum()
-            estimate = estimate_gradient(scores, batch, use_net=self.baseline is not None)
             self._step(objective, scores, estimate, discounts, batch)
             figures["train/clip_fraction"] = (clipped != ratios).float().mean().item()
             figures["train/approx_kl"] = (ratios - 1 - log_ratios).mean().item()
         return figures, scores.path
+
+    def _estimate(self, batch: Batch) -> tuple[Scores, Estimate]:
+        # A custom criterion may tell one parameter's column from another's.
+        any_basis = self.baseline is None or any(self.baseline.criterion is known for known in CRITERIA.values())
+        scores = Scores(self.policy, batch.episodes, any_basis)
+        return scores, estimate_gradient(scores, batch, use_net=self.baseline is not None)
 
     def _step(
         self, objective: Tensor, scores: Scores, estimate: Estimate, discounts: Tensor, batch: Batch
@@ -136,9 +142,11 @@ def _variance_figures(scores: Scores, estimate: Estimate, batch: Batch) -> dict[
 
 
 def _sample_variance(gradients: Tensor) -> float:
-    # Measured from the first row, equal rows give exactly zero.
+    """Zero if the rows differ only by rounding."""
     deviations = gradients - gradients[0]
-    return deviations.sub_(deviations.mean(0)).square_().sum().item() / (len(gradients) - 1)
+    variance = deviations.sub_(deviations.mean(0)).square_().sum().item() / (len(gradients) - 1)
+    rounding = _ROUNDING_ULPS * torch.finfo(gradients.dtype).eps * gradients[0].norm().item()
+    return 0.0 if variance < rounding**2 else variance
 
 
 def _trainable(optimizer: torch.optim.Optimizer) -> list[Tensor]:

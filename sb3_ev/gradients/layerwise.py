@@ -33,11 +33,11 @@ class _Tap:
 class LayerwiseScores:
     """The linear map from step weights to per-episode gradients, and its adjoint."""
 
-    def __init__(self, policy: Any, episodes: Episodes) -> None:
+    def __init__(self, policy: Any, episodes: Episodes, any_basis: bool) -> None:
         self.lengths = list(episodes.lengths)
         taps: list[_Tap] = []
         hooks = [
-            layer.register_forward_hook(partial(_tap_layer, taps, len(episodes.actions)))
+            layer.register_forward_hook(partial(_tap_layer, taps, len(episodes.actions), any_basis))
             for layer in policy.modules()
             if type(layer) in LAYERS_WITH_RULES and not is_altered(layer)
         ]
@@ -63,14 +63,14 @@ class LayerwiseScores:
             raise NoRuleError("the network mixes or reorders the steps of a batch")
 
     def accumulate(self, weights: Tensor) -> Tensor:
-        sizes = [parameter.numel() for parameter in self.parameters]
+        sizes = [rule.size for rule in self._rules]
         gradients = weights.new_empty(len(self.lengths), sum(sizes))
         for rule, columns in zip(self._rules, gradients.split(sizes, 1), strict=True):
             rule.accumulate(weights, columns)
         return gradients
 
     def project(self, upstream: Tensor) -> Tensor:
-        blocks = upstream.contiguous().split([parameter.numel() for parameter in self.parameters], 1)
+        blocks = upstream.contiguous().split([rule.size for rule in self._rules], 1)
         return torch.stack([rule.project(block) for rule, block in zip(self._rules, blocks, strict=True)]).sum(0)
 
     def _backward(self, weights: Tensor) -> tuple[Tensor, ...]:
@@ -100,14 +100,16 @@ class LayerwiseScores:
         )
 
 
-def _tap_layer(taps: list[_Tap], n_steps: int, layer: Any, args: tuple[Tensor, ...], output: Tensor) -> Tensor:
+def _tap_layer(
+    taps: list[_Tap], n_steps: int, any_basis: bool, layer: Any, args: tuple[Tensor, ...], output: Tensor
+) -> Tensor:
     least_axes = 2 if isinstance(layer, nn.Linear) else layer.weight.dim()
     if not (args and output.requires_grad and output.dim() >= least_axes and len(output) == n_steps):
         return output
     if output._is_view():
         # An in-place change to a view would route the graph around the view's own node.
         output = output.clone()
-    make_rules = partial(layer_rules, layer, args[0].detach())
+    make_rules = partial(layer_rules, layer, args[0].detach(), any_basis)
     taps.append(_Tap([layer.weight, layer.bias], get_gradient_edge(output), make_rules))
     return output
 

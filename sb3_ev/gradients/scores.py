@@ -37,15 +37,19 @@ class _ApplyLinearMap(torch.autograd.Function):
 
 
 class Scores:
-    """One pass of a policy over some episodes, ready to give their gradients for any weights."""
+    """One pass of a policy over some episodes, ready to give their gradients for any weights.
 
-    def __init__(self, policy: BasePolicy, episodes: Episodes) -> None:
+    :param any_basis: only the gradients' lengths and inner products will be used. A batch with fewer steps
+        than a layer is wide then gets far fewer columns, which no longer stand for parameters.
+    """
+
+    def __init__(self, policy: BasePolicy, episodes: Episodes, any_basis: bool = False) -> None:
         self._map: LayerwiseScores | EpisodewiseScores
         with torch.enable_grad(), evaluation_mode(policy):
             try:
                 if is_recurrent(type(policy)):
                     raise NoRuleError("the policy has an LSTM")
-                self._map, self.path = LayerwiseScores(policy, episodes), "layerwise"
+                self._map, self.path = LayerwiseScores(policy, episodes, any_basis), "layerwise"
             except NoRuleError as reason:
                 self._map, self.path = EpisodewiseScores(policy, episodes), f"autograd: {reason}"
         release_distribution(policy)
