@@ -14,15 +14,14 @@ from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.utils import check_for_correct_spaces, set_random_seed
 from stable_baselines3.common.vec_env import VecEnv, VecTransposeImage, unwrap_vec_normalize
 
-from sb3_ev.algorithms import arguments
-from sb3_ev.algorithms.callback_bridge import RolloutCallback
-from sb3_ev.algorithms.episodic import EpisodicAlgorithm
-from sb3_ev.algorithms.reinforce import Reinforce
-from sb3_ev.algorithms.update import estimate_gradient, make_batch, plain_gradients, reduction_ratio
+from sb3_ev import checks
+from sb3_ev.baseline.estimator import estimate_gradient, make_batch, plain_gradients, reduction_ratio
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.policies import evaluation_mode
 from sb3_ev.rollout.buffer import EpisodeBuffer
+from sb3_ev.rollout.callback_bridge import RolloutCallback
 from sb3_ev.rollout.collector import DEFAULT_STEP_LIMIT, EpisodeCollector
+from sb3_ev.rollout.environments import wrap_env
 from sb3_ev.rollout.steppers import allows_early_resets, share_environments
 
 _GROUP_SIZE = 10
@@ -53,8 +52,8 @@ def gradient_variance(
     :param seed: seeds the actions and ``env``, for a repeatable figure
     """
     _check_model(model)
-    n_episodes = arguments.count("n_episodes", n_episodes, least=2)
-    seed = None if seed is None else arguments.count("seed", seed, least=0)
+    n_episodes = checks.count("n_episodes", n_episodes, least=2)
+    seed = None if seed is None else checks.count("seed", seed, least=0)
     with (
         _own_random_numbers(model.device, seed),
         _as_in_training(model, env) as vec_env,
@@ -100,7 +99,7 @@ def _measure(model: Any, collector: EpisodeCollector, n_episodes: int) -> Gradie
         batch = make_batch(episodes, returns[rows], buffer.times[rows], step_discount, centring)
         scores = Scores(model.policy, episodes)
         with torch.no_grad():
-            estimate = estimate_gradient(scores, batch, use_net=not isinstance(model, Reinforce))
+            estimate = estimate_gradient(scores, batch, use_net=getattr(model, "_fits_baseline", True))
             with_baseline.add(scores.parameters, estimate.gradients, batch.targets.unit)
             without.add(scores.parameters, plain_gradients(scores, batch), batch.targets.unit)
     variances = with_baseline.total(), without.total()
@@ -149,7 +148,7 @@ def _own_random_numbers(device: torch.device, seed: int | None) -> Iterator[None
 def _as_in_training(model: BaseAlgorithm, env: GymEnv | str) -> Iterator[VecEnv]:
     """``env`` as a VecEnv that shows the model what it trains on, with any normalization frozen."""
     with ExitStack() as cleanup:
-        vec_env = EpisodicAlgorithm._wrap_env(maybe_make_env(env, 0), monitor_wrapper=False)
+        vec_env = wrap_env(maybe_make_env(env, 0), monitor_wrapper=False)
         if isinstance(env, str):
             cleanup.callback(vec_env.close)
         trained, given = model.get_vec_normalize_env(), unwrap_vec_normalize(vec_env)
@@ -159,7 +158,7 @@ def _as_in_training(model: BaseAlgorithm, env: GymEnv | str) -> Iterator[VecEnv]
             if given.observation_space.shape != inner.observation_space.shape:
                 raise ValueError("The probe's environment lacks a wrapper that training has. Wrap both alike.")
             given.set_venv(inner)
-            vec_env = EpisodicAlgorithm._wrap_env(given)
+            vec_env = wrap_env(given)
         if given:
             cleanup.callback(vars(given).update, dict(vars(given)))
             for name in ("obs_rms", "ret_rms", "norm_obs", "norm_reward", "clip_obs", "clip_reward", "epsilon"):
@@ -185,8 +184,8 @@ class GradientVarianceCallback(RolloutCallback):
     def __init__(self, env: GymEnv | str, n_episodes: int = 50, every: int = 200, verbose: int = 0) -> None:
         super().__init__(verbose)
         self.env = env
-        self.n_episodes = arguments.count("n_episodes", n_episodes, least=2)
-        self.every = arguments.count("every", every)
+        self.n_episodes = checks.count("n_episodes", n_episodes, least=2)
+        self.every = checks.count("every", every)
         self.last: GradientVariance | None = None
         self._n_rollouts = self._measured_at = 0
 

@@ -1,18 +1,30 @@
-"""Early checks of what users pass in, with errors that say what to do instead."""
+"""The algorithms' keyword arguments: which exist, what each may be, and what to use in place of PPO's."""
 
-import difflib
 import importlib
 import inspect
 import math
-import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
-import numpy as np
-from gymnasium import spaces
-from stable_baselines3.common.type_aliases import Schedule
+from sb3_ev import checks, extras
 
-from sb3_ev import extras
+_positive = partial(checks.number, zero_allowed=False)
+
+#: The check of each setting, by the attribute that holds it.
+_SETTINGS: dict[str, Callable[[str, Any], Any]] = {
+    "learning_rate": checks.rate,
+    "clip_range": partial(checks.rate, zero_allowed=False),
+    "gamma": partial(checks.number, most=1),
+    "ent_coef": checks.number,
+    "decay_rate": partial(_positive, most=1),
+    "max_grad_norm": lambda name, value: value if value == math.inf else _positive(name, value),
+    "seed": partial(checks.count, least=0),
+    **dict.fromkeys(("discount_steps", "center_returns"), checks.flag),
+    **dict.fromkeys(("n_episodes", "n_epochs", "decay_every", "max_updates"), checks.count),
+    **dict.fromkeys(("episode_step_limit", "_stats_window_size"), checks.count),
+}
+_OPTIONAL = ("max_grad_norm", "seed", "decay_every", "max_updates")
 
 _NO_SDE = "the estimator needs independent noise at each step. Set policy_kwargs=dict(log_std_init=...) to explore"
 _OWN_OPTIMIZER = "choose the optimizer with policy_kwargs=dict(optimizer_class=..., optimizer_kwargs=...)"
@@ -42,6 +54,18 @@ _CONTRIB_POLICIES = {
 }
 
 
+def check_settings(model: Any) -> None:
+    """Check each of a model's settings, and make it a plain Python value."""
+    for attribute, check in _SETTINGS.items():
+        value = getattr(model, attribute)
+        if value is not None or attribute not in _OPTIONAL:
+            setattr(model, attribute, check(attribute.lstrip("_"), value))
+    if "use_sde" in model.policy_kwargs:
+        refuse_unknown(model._algorithm, ["use_sde"], set())
+    if not hasattr(model.policy_class, "evaluate_actions"):
+        raise TypeError(f"{model.policy_class} is not an actor-critic policy. Use 'MlpPolicy' or one like PPO's.")
+
+
 def argument_names(algorithm: type) -> set[str]:
     """The keyword arguments that an algorithm's constructor takes, inherited ones included."""
     parameters = [
@@ -53,20 +77,11 @@ def argument_names(algorithm: type) -> set[str]:
     return {p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)} - {"self"}
 
 
-def suggestion(word: str, known: Iterable[str], list_all: bool = True) -> str:
-    """A sentence that names the nearest known word, or all of them if none is near."""
-    choices = sorted(name for name in known if not name.startswith("_"))
-    nearest = difflib.get_close_matches(word, choices, n=1)
-    if nearest:
-        return f"Did you mean {nearest[0]!r}?"
-    return f"Choose from: {', '.join(choices)}." if list_all else "Check the spelling."
-
-
 def refuse_unknown(algorithm: str, names: Iterable[str], known: set[str]) -> None:
     problems = [
         f"{name} means nothing to {algorithm}: {_FOREIGN_ARGUMENTS[name]}."
         if name in _FOREIGN_ARGUMENTS
-        else f"{algorithm} has no setting {name!r}. {suggestion(name, known)}"
+        else f"{algorithm} has no setting {name!r}. {checks.suggestion(name, known)}"
         for name in names
         if name not in known
     ]
@@ -78,83 +93,7 @@ def policy_named(name: str, aliases: dict[str, Any]) -> Any:
     if name in aliases:
         return aliases[name]
     if name not in _CONTRIB_POLICIES:
-        raise ValueError(f"Unknown policy {name!r}. {suggestion(name, [*aliases, *_CONTRIB_POLICIES])}")
+        raise ValueError(f"Unknown policy {name!r}. {checks.suggestion(name, [*aliases, *_CONTRIB_POLICIES])}")
     extras.require("contrib", name)
     package, contrib_name = _CONTRIB_POLICIES[name]
     return getattr(importlib.import_module(f"sb3_contrib.{package}"), contrib_name)
-
-
-def _real(name: str, value: Any, expected: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be {expected}, not {value!r}.")
-    return float(value)
-
-
-def count(name: str, value: Any, least: int = 1) -> int:
-    expected = f"a whole number, {least} or more"
-    if not _real(name, value, expected).is_integer() or value < least:
-        raise ValueError(f"{name} must be {expected}, not {value!r}.")
-    return int(value)
-
-
-def number(name: str, value: Any, most: float = math.inf, zero_allowed: bool = True) -> float:
-    """A finite number that is not negative."""
-    expected = "a finite number " + ("from 0" if zero_allowed else "above 0")
-    expected += f" up to {most:g}" if most < math.inf else " upward" * zero_allowed
-    real = _real(name, value, expected)
-    if not (math.isfinite(real) and 0 <= real <= most and (zero_allowed or real > 0)):
-        raise ValueError(f"{name} must be {expected}, not {value!r}.")
-    return real
-
-
-def rate(name: str, value: Any, zero_allowed: bool = True) -> float | Schedule:
-    """A number, or a schedule that starts at a valid one."""
-    if not callable(value):
-        return number(name, value, zero_allowed=zero_allowed)
-    rate_at(name, value, 1.0)
-    return value
-
-
-def rate_at(name: str, value: float | Schedule, progress_remaining: float) -> float:
-    if not callable(value):
-        return value
-    return number(f"The value of the {name} schedule", float(value(progress_remaining)))
-
-
-def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_ | numbers.Integral) or value not in (0, 1):
-        raise TypeError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
-
-
-_PLAIN_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
-
-
-def check_spaces(observation_space: spaces.Space, action_space: spaces.Space) -> None:
-    """Refuse what SB3's policies cannot read or would silently misread."""
-    entries = observation_space.spaces if isinstance(observation_space, spaces.Dict) else {"": observation_space}
-    if "mission" in entries and not isinstance(entries["mission"], _PLAIN_SPACES):
-        raise ValueError(
-            "This MiniGrid observation holds a mission string, which a network cannot read. "
-            "Wrap the environment in minigrid.wrappers.FlatObsWrapper."
-        )
-    for entry in entries.values():
-        _check_space(entry, "observation", "gymnasium.wrappers.FlattenObservation or TransformObservation")
-    cure = "gymnasium.wrappers.TransformAction"
-    _check_space(action_space, "action", cure)
-    if isinstance(action_space, spaces.MultiBinary) and not isinstance(action_space.n, int):
-        raise ValueError(f"The action space {action_space} is not supported. Make it MultiBinary(n) with {cure}.")
-    if isinstance(action_space, spaces.Box) and not action_space.is_bounded():
-        raise ValueError(f"The action space {action_space} is not supported. Give it finite bounds with {cure}.")
-
-
-def _check_space(space: spaces.Space, role: str, cure: str) -> None:
-    if not isinstance(space, _PLAIN_SPACES):
-        problem = "Turn it into a Box, Discrete, MultiDiscrete or MultiBinary"
-    elif isinstance(space, spaces.Discrete | spaces.MultiDiscrete) and np.any(space.start):
-        problem = "SB3's policies count from zero, so shift it to start=0"
-    elif isinstance(space, spaces.MultiDiscrete) and space.nvec.ndim != 1:
-        problem = "Make it one-dimensional"
-    else:
-        return
-    raise ValueError(f"The {role} space {space} is not supported. {problem} with {cure}.")

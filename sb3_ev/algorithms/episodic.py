@@ -1,8 +1,6 @@
 """The base of both algorithms: SB3's on-policy life cycle, over whole episodes."""
 
-import io
 import math
-from collections.abc import Iterable
 from copy import deepcopy
 from typing import Any, ClassVar, TypeVar
 
@@ -10,7 +8,6 @@ import numpy as np
 import torch
 from stable_baselines3.common.base_class import maybe_make_env
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.policies import (
     ActorCriticCnnPolicy,
     ActorCriticPolicy,
@@ -20,18 +17,21 @@ from stable_baselines3.common.policies import (
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 from stable_baselines3.common.utils import update_learning_rate
 from stable_baselines3.common.vec_env import VecEnv
-from stable_baselines3.common.vec_env.patch_gym import _convert_space
 
-from sb3_ev.algorithms import arguments, optimizers, saving
-from sb3_ev.algorithms.callback_bridge import CallbackBridge, CallbackLocals, needs_steps
+from sb3_ev import checks
+from sb3_ev.algorithms import arguments, optimizers
 from sb3_ev.algorithms.pacing import LogPacer
 from sb3_ev.algorithms.pitfalls import warn_of_pitfalls
-from sb3_ev.algorithms.update import Baseline, Update, make_batch
+from sb3_ev.algorithms.saving import VersionedAlgorithm
+from sb3_ev.algorithms.update import Baseline, Update
 from sb3_ev.baseline.centring import Centring
+from sb3_ev.baseline.estimator import make_batch
 from sb3_ev.gradients.graph import baseline_parameters
 from sb3_ev.policies import is_maskable
 from sb3_ev.rollout.buffer import EpisodeBuffer
+from sb3_ev.rollout.callback_bridge import CallbackBridge, CallbackLocals, needs_steps
 from sb3_ev.rollout.collector import DEFAULT_STEP_LIMIT, EpisodeCollector
+from sb3_ev.rollout.environments import wrap_env
 from sb3_ev.rollout.masks import check_masks, require_masks
 from sb3_ev.rollout.steppers import allows_early_resets
 from sb3_ev.threads import one_torch_thread
@@ -45,7 +45,7 @@ DEFAULT_ENT_COEF = 0.01
 _WORK_WORTH_SHARING = 10**9
 
 
-class EpisodicAlgorithm(OnPolicyAlgorithm):
+class EpisodicAlgorithm(VersionedAlgorithm):
     """Plays K episodes, then updates. ``Reinforce`` documents the arguments."""
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {
@@ -53,8 +53,8 @@ class EpisodicAlgorithm(OnPolicyAlgorithm):
         "CnnPolicy": ActorCriticCnnPolicy,
         "MultiInputPolicy": MultiInputActorCriticPolicy,
     }
-    #: The name in saved files and log folders, which subclasses inherit.
-    _algorithm: ClassVar[str]
+    #: Whether the policy's value output is part of the baseline.
+    _fits_baseline: ClassVar[bool] = False
     # SB3 types these for fixed-length rollouts and a gradient that is always clipped.
     rollout_buffer: Any
     max_grad_norm: Any
@@ -128,35 +128,14 @@ class EpisodicAlgorithm(OnPolicyAlgorithm):
 
     # Set-up
 
-    @staticmethod
-    def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
-        if hasattr(env, "observation_space") and not hasattr(env, "single_observation_space"):
-            arguments.check_spaces(_convert_space(env.observation_space), _convert_space(env.action_space))
-        return OnPolicyAlgorithm._wrap_env(env, verbose, monitor_wrapper)
+    _wrap_env = staticmethod(wrap_env)
 
     def _get_policy_from_name(self, policy_name: str) -> type[BasePolicy]:
         return arguments.policy_named(policy_name, self.policy_aliases)
 
     def _check_settings(self) -> None:
-        """Check each setting and make it a plain Python value. Runs after ``load`` too."""
-        self.learning_rate = arguments.rate("learning_rate", self.learning_rate)
-        self.clip_range = arguments.rate("clip_range", self.clip_range, zero_allowed=False)
-        self.gamma = arguments.number("gamma", self.gamma, most=1)
-        self.ent_coef = arguments.number("ent_coef", self.ent_coef)
-        self.decay_rate = arguments.number("decay_rate", self.decay_rate, most=1, zero_allowed=False)
-        self.discount_steps = arguments.flag("discount_steps", self.discount_steps)
-        self.center_returns = arguments.flag("center_returns", self.center_returns)
-        for name in ("n_episodes", "n_epochs", "episode_step_limit", "_stats_window_size"):
-            setattr(self, name, arguments.count(name.lstrip("_"), getattr(self, name)))
-        for name, least in (("decay_every", 1), ("max_updates", 1), ("seed", 0)):
-            if getattr(self, name) is not None:
-                setattr(self, name, arguments.count(name, getattr(self, name), least))
-        if self.max_grad_norm is not None and self.max_grad_norm != math.inf:
-            self.max_grad_norm = arguments.number("max_grad_norm", self.max_grad_norm, zero_allowed=False)
-        if "use_sde" in self.policy_kwargs:
-            arguments.refuse_unknown(self._algorithm, ["use_sde"], set())
-        if not hasattr(self.policy_class, "evaluate_actions"):
-            raise TypeError(f"{self.policy_class} is not an actor-critic policy. Use 'MlpPolicy' or one like PPO's.")
+        """Runs at set-up, after ``load`` and before ``learn``."""
+        arguments.check_settings(self)
 
     def _setup_model(self) -> None:
         if not hasattr(self, "observation_space"):
@@ -193,7 +172,7 @@ class EpisodicAlgorithm(OnPolicyAlgorithm):
         if self.env is None:
             raise ValueError("This model has no environment. Pass env to load, or call set_env.")
         self._check_settings()
-        arguments.number("total_timesteps", total_timesteps)
+        checks.number("total_timesteps", total_timesteps)
         # The environments may have been used since the last call, so no episode is taken up again.
         if allows_early_resets(self.env):
             self._last_obs = None
@@ -253,7 +232,7 @@ class EpisodicAlgorithm(OnPolicyAlgorithm):
         setattr(self, name, path)
 
     def _set_rate(self, name: str, optimizer: torch.optim.Optimizer, schedule: float | Schedule) -> None:
-        rate = arguments.rate_at(name, schedule, self._current_progress_remaining)
+        rate = checks.rate_at(name, schedule, self._current_progress_remaining)
         if self.decay_every:
             rate *= self.decay_rate ** (self._n_updates // self.decay_every)
         update_learning_rate(optimizer, rate)
@@ -276,7 +255,7 @@ class EpisodicAlgorithm(OnPolicyAlgorithm):
             centring=self.centring if self.center_returns else None,
         )
         self._set_rate("learning_rate", self.policy.optimizer, self.lr_schedule)
-        clip_range = arguments.rate_at("clip_range", self.clip_range, self._current_progress_remaining)
+        clip_range = checks.rate_at("clip_range", self.clip_range, self._current_progress_remaining)
         settings = (self.ent_coef, self.max_grad_norm, self.n_epochs, clip_range)
         update = Update(self.policy, self._prepare_baseline(), *settings, measure_variance=not self._unwatched)
         is_small = self.sampling_path == "numpy" and len(buffer.times) * self._n_parameters < _WORK_WORTH_SHARING
@@ -368,35 +347,3 @@ class EpisodicAlgorithm(OnPolicyAlgorithm):
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", "policy.optimizer", "centring"], []
-
-    def save(
-        self, path: saving.SavePath, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None
-    ) -> None:
-        """Save as SB3 does. If it fails, an earlier file at ``path`` stays whole."""
-        archive = io.BytesIO()
-        super().save(archive, exclude, include)
-        saving.write_model(archive, path, self._algorithm)
-
-    @classmethod
-    def load(
-        cls: type[Model],
-        path: saving.SavePath,
-        env: GymEnv | None = None,
-        device: torch.device | str = "auto",
-        custom_objects: dict[str, Any] | None = None,
-        print_system_info: bool = False,
-        force_reset: bool = True,
-        **kwargs: Any,
-    ) -> Model:
-        """Load as SB3 does. Keyword arguments replace saved settings."""
-        saved = saving.read_settings(path, cls._algorithm)
-        if kwargs:
-            arguments.refuse_unknown(cls._algorithm, kwargs, arguments.argument_names(cls))
-        if "stats_window_size" in kwargs:
-            kwargs["_stats_window_size"] = kwargs.pop("stats_window_size")
-        if "criterion" in kwargs:
-            custom_objects = {**(custom_objects or {}), "criterion": kwargs["criterion"]}
-        elif "criterion" not in (custom_objects or {}):
-            saving.check_criterion_loads(saved)
-        env = None if env is None else maybe_make_env(env, 0)
-        return super().load(path, env, device, custom_objects, print_system_info, force_reset, **kwargs)

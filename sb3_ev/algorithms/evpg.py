@@ -6,7 +6,8 @@ import torch
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 
-from sb3_ev.algorithms import arguments, optimizers
+from sb3_ev import checks
+from sb3_ev.algorithms import optimizers
 from sb3_ev.algorithms.episodic import DEFAULT_LEARNING_RATE, EpisodicAlgorithm
 from sb3_ev.algorithms.update import Baseline
 from sb3_ev.baseline.criteria import Criterion, evv, resolve_criterion
@@ -26,6 +27,7 @@ class EVPG(EpisodicAlgorithm):
     """
 
     _algorithm = "EVPG"
+    _fits_baseline = True
 
     def __init__(
         self,
@@ -52,7 +54,7 @@ class EVPG(EpisodicAlgorithm):
         if isinstance(self.criterion, str):
             self.criterion = self.criterion.lower()
         if self.baseline_learning_rate is not None:
-            self.baseline_learning_rate = arguments.rate("baseline_learning_rate", self.baseline_learning_rate)
+            self.baseline_learning_rate = checks.rate("baseline_learning_rate", self.baseline_learning_rate)
 
     @property
     def _baseline_schedule(self) -> float | Schedule:
@@ -64,7 +66,7 @@ class EVPG(EpisodicAlgorithm):
                 "The policy's value output has no parameter of its own to fit. Give it a value_net, or use Reinforce."
             )
         super()._setup_optimizers(baseline)
-        rate = arguments.rate_at("baseline_learning_rate", self._baseline_schedule, 1.0)
+        rate = checks.rate_at("baseline_learning_rate", self._baseline_schedule, 1.0)
         self.baseline_optimizer = self.policy.optimizer_class(baseline, **{**self.policy.optimizer_kwargs, "lr": rate})
         optimizers.fuse(self.baseline_optimizer, self.device)
         head = getattr(self.policy, "value_net", None)

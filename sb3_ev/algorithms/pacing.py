@@ -5,7 +5,7 @@ import time
 from stable_baselines3.common.logger import HumanOutputFormat
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
-from sb3_ev.algorithms import arguments
+from sb3_ev import checks
 
 CONSOLE_SECONDS = 2.0
 
@@ -13,7 +13,7 @@ CONSOLE_SECONDS = 2.0
 class LogPacer:
     def __init__(self, model: OnPolicyAlgorithm, log_interval: int | None) -> None:
         self.model = model
-        self.interval = None if log_interval is None else arguments.count("log_interval", log_interval)
+        self.interval = None if log_interval is None else checks.count("log_interval", log_interval)
         self._logged = 0
         self._next_print = 0.0
 

@@ -6,20 +6,63 @@ import json
 import os
 import pickle
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, TypeVar
 
+import torch
+from stable_baselines3.common.base_class import maybe_make_env
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.save_util import open_path
+from stable_baselines3.common.type_aliases import GymEnv
 
+from sb3_ev.algorithms import arguments
 from sb3_ev.files import write_atomically
 
 FORMAT_VERSION = 1
 FORMAT_ENTRY = "sb3_ev.json"
 
 SavePath = str | Path | io.BufferedIOBase
+Model = TypeVar("Model", bound="VersionedAlgorithm")
 
 
-def write_model(archive: io.BytesIO, path: SavePath, algorithm: str) -> None:
+class VersionedAlgorithm(OnPolicyAlgorithm):
+    """SB3's ``save`` and ``load``, with a stamp in the file."""
+
+    #: The name in saved files and log folders, which subclasses inherit.
+    _algorithm: ClassVar[str]
+
+    def save(self, path: SavePath, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
+        """Save as SB3 does. If it fails, an earlier file at ``path`` stays whole."""
+        archive = io.BytesIO()
+        super().save(archive, exclude, include)
+        _write_model(archive, path, self._algorithm)
+
+    @classmethod
+    def load(
+        cls: type[Model],
+        path: SavePath,
+        env: GymEnv | None = None,
+        device: torch.device | str = "auto",
+        custom_objects: dict[str, Any] | None = None,
+        print_system_info: bool = False,
+        force_reset: bool = True,
+        **kwargs: Any,
+    ) -> Model:
+        """Load as SB3 does. Keyword arguments replace saved settings."""
+        saved = _read_settings(path, cls._algorithm)
+        arguments.refuse_unknown(cls._algorithm, kwargs, arguments.argument_names(cls))
+        if "stats_window_size" in kwargs:
+            kwargs["_stats_window_size"] = kwargs.pop("stats_window_size")
+        if "criterion" in kwargs:
+            custom_objects = {**(custom_objects or {}), "criterion": kwargs["criterion"]}
+        elif "criterion" not in (custom_objects or {}):
+            _check_criterion_loads(saved)
+        env = None if env is None else maybe_make_env(env, 0)
+        return super().load(path, env, device, custom_objects, print_system_info, force_reset, **kwargs)
+
+
+def _write_model(archive: io.BytesIO, path: SavePath, algorithm: str) -> None:
     """Stamp SB3's archive and store it where SB3 would."""
     with zipfile.ZipFile(archive, "a") as opened:
         opened.writestr(FORMAT_ENTRY, json.dumps({"format_version": FORMAT_VERSION, "algorithm": algorithm}))
@@ -30,7 +73,7 @@ def write_model(archive: io.BytesIO, path: SavePath, algorithm: str) -> None:
     write_atomically(target if target.suffix else Path(f"{target}.zip"), archive.getvalue())
 
 
-def read_settings(path: SavePath, algorithm: str) -> dict[str, Any]:
+def _read_settings(path: SavePath, algorithm: str) -> dict[str, Any]:
     """A saved model's settings, still serialized, once its stamp says that this class can open it."""
     file = open_path(path, "r", suffix="zip")
     try:
@@ -53,7 +96,7 @@ def read_settings(path: SavePath, algorithm: str) -> dict[str, Any]:
             file.close()
 
 
-def check_criterion_loads(settings: dict[str, Any]) -> None:
+def _check_criterion_loads(settings: dict[str, Any]) -> None:
     """SB3 drops a setting that it cannot unpickle, which would turn a custom criterion into the default."""
     criterion = settings.get("criterion")
     if not isinstance(criterion, dict):

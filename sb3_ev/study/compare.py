@@ -14,8 +14,7 @@ import gymnasium as gym
 import pandas as pd
 from tqdm import tqdm
 
-from sb3_ev import extras, zoo
-from sb3_ev.algorithms import arguments
+from sb3_ev import checks, extras, zoo
 from sb3_ev.files import write_atomically
 from sb3_ev.study import executors
 from sb3_ev.study.figures import check_axis, plot
@@ -85,8 +84,8 @@ def compare(
     overrides = (hyperparams or {}) | ({} if n_timesteps is None else {"n_timesteps": n_timesteps})
     shared = shared_settings(env, conf_file, overrides)
     measuring: dict[str, Any] = {
-        "probes": arguments.count("probes", probes, least=0),
-        "probe_episodes": arguments.count("probe_episodes", probe_episodes, least=2),
+        "probes": checks.count("probes", probes, least=0),
+        "probe_episodes": checks.count("probe_episodes", probe_episodes, least=2),
         "goal": None if goal is None else float(goal),
     }
     spec = gym.spec(env)
@@ -132,7 +131,7 @@ def report(path: str | Path) -> pd.DataFrame:
 
 
 def _check_options(jobs: int, scheduler: str | None, by: str | None, goal: float | None) -> int:
-    jobs = arguments.count("jobs", jobs)
+    jobs = checks.count("jobs", jobs)
     if scheduler:
         extras.require("dask", "A study on a cluster")
         if jobs > 1:
@@ -145,8 +144,8 @@ def _check_options(jobs: int, scheduler: str | None, by: str | None, goal: float
 
 def _seed_list(seeds: int | Iterable[int]) -> list[int]:
     if not isinstance(seeds, Iterable):
-        return list(range(arguments.count("seeds", seeds)))
-    listed = list(dict.fromkeys(arguments.count("A seed", seed, least=0) for seed in seeds))
+        return list(range(checks.count("seeds", seeds)))
+    listed = list(dict.fromkeys(checks.count("A seed", seed, least=0) for seed in seeds))
     if not listed:
         raise ValueError("seeds is empty. Give a count, or one seed or more.")
     return listed

@@ -8,8 +8,7 @@ from typing import Any
 
 import rl_zoo3
 
-from sb3_ev import EVPG, Reinforce
-from sb3_ev.algorithms import arguments
+from sb3_ev import EVPG, Reinforce, checks
 from sb3_ev.zoo import config
 
 DEFAULT_METHODS = ("reinforce", "reinforce-centred", "a2c", "evm", "evv")
@@ -32,7 +31,7 @@ def method_names(methods: Sequence[str]) -> list[str]:
     names = [name.lower().replace("_", "-").replace("centered", "centred") for name in methods]
     for name in names:
         if name not in METHODS:
-            hint = arguments.suggestion("sb3-ppo" if name == "ppo" else name, METHODS)
+            hint = checks.suggestion("sb3-ppo" if name == "ppo" else name, METHODS)
             raise ValueError(f"There is no method {name!r}. {hint}")
     if not names:
         raise ValueError(f"Name at least one method: {', '.join(METHODS)}.")

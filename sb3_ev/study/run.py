@@ -21,7 +21,7 @@ from rl_zoo3 import ALGOS
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ev import __version__, gradient_variance, zoo
-from sb3_ev.algorithms.callback_bridge import RolloutCallback
+from sb3_ev.rollout.callback_bridge import RolloutCallback
 from sb3_ev.threads import one_torch_thread
 from sb3_ev.variance import probe_seed
 from sb3_ev.zoo.manager import ALGORITHMS, Manager

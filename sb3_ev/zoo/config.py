@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 import yaml
 
-from sb3_ev import extras
+from sb3_ev import checks, extras
 from sb3_ev.algorithms import arguments
 
 PACKAGED = Path(__file__).parent / "hyperparams"
@@ -127,7 +127,7 @@ def tidy(entry: dict[str, Any]) -> dict[str, Any]:
                     )
                 value = f"lin_{float(value[4:])}"
         if key in _COUNTS and value is not None:
-            value = arguments.count(key, value)
+            value = checks.count(key, value)
         tidied[str(key)] = value
     return tidied
 
@@ -151,7 +151,7 @@ def check_env_id(env_id: str) -> None:
         extras.require("minigrid", env_id)
     if env_id not in gym.registry:
         raise ValueError(
-            f"There is no environment {env_id!r}. {arguments.suggestion(env_id, gym.registry, list_all=False)} "
+            f"There is no environment {env_id!r}. {checks.suggestion(env_id, gym.registry, list_all=False)} "
             "If a package registers it, name that package in --gym-packages."
         )
     if "gymnasium.envs.box2d" in str(gym.spec(env_id).entry_point):
