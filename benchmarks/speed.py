@@ -1,4 +1,4 @@
-"""Training speed on CartPole, side by side on one thread: python benchmarks/speed.py [peers|criteria|threads]
+"""Training speed, side by side on one thread: python benchmarks/speed.py [peers|criteria|gotodoor|threads]
 
 Contestants take turns in short slices, and each ratio is the median over rounds, so that a slow
 moment of the machine hits both sides.
@@ -13,10 +13,11 @@ from collections.abc import Callable
 import gymnasium as gym
 import numpy as np
 import torch
+from minigrid.wrappers import FlatObsWrapper
 from stable_baselines3 import A2C
 from stable_baselines3.common.env_util import make_vec_env
 
-from sb3_ev import EVPG
+from sb3_ev import EVPG, evm, evv
 
 NETS = {"net_arch": {"pi": [128, 128], "vf": [128]}}
 A2C_N_STEPS = (5, 32, 128, 512, 2048)
@@ -104,6 +105,22 @@ def against_least_squares(rounds: int) -> None:
             report(f"{label}, without logs", speeds, "a2c without logs", "evv without logs")
 
 
+def on_gotodoor(rounds: int) -> None:
+    """The paper's wide nets on episodes of a few steps, with the policy held still. It is EV's dearest case."""
+    criteria = {"a2c": "a2c", "evv": evv, "evm": evm, "custom": lambda estimate: evv(estimate)}
+    nets = {"net_arch": [128], "activation_fn": torch.nn.ReLU}
+    for n_episodes in (5, 10, 20, 50):
+        contestants = {}
+        for name, criterion in criteria.items():
+            env = make_vec_env("MiniGrid-GoToDoor-5x5-v0", n_episodes, wrapper_class=FlatObsWrapper)
+            settings = {"n_episodes": n_episodes, "baseline_learning_rate": 1e-3, "center_returns": False, "seed": 0}
+            model = EVPG("MlpPolicy", env, 0, criterion=criterion, policy_kwargs=nets, **settings)
+            contestants[name] = training(model, 600, log_interval=None)
+        speeds = race(contestants, rounds)
+        for name in list(criteria)[1:]:
+            report(f"Time per step of {name} over criterion='a2c' on GoToDoor, K = {n_episodes}", speeds, "a2c", name)
+
+
 def against_one_thread(rounds: int, default_threads: int = torch.get_num_threads()) -> None:
     for n_episodes in (2, 20):
         contestants = {
@@ -115,7 +132,12 @@ def against_one_thread(rounds: int, default_threads: int = torch.get_num_threads
 
 
 if __name__ == "__main__":
-    parts = {"peers": against_peers, "criteria": against_least_squares, "threads": against_one_thread}
+    parts = {
+        "peers": against_peers,
+        "criteria": against_least_squares,
+        "gotodoor": on_gotodoor,
+        "threads": against_one_thread,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts)
     parser.add_argument("--rounds", type=int, default=9)
