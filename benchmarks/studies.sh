@@ -5,7 +5,7 @@
 #
 # Each goes to studies/NAME and resumes if repeated. Later flags win, so "--seeds 40 --jobs 8" makes one larger.
 set -eu
-name=${1:?Name a study: race-TASK, defaults-TASK, parts-TASK or paper-FILE}
+name=${1:?Name a study: race-TASK, defaults-TASK, parts-TASK, paper-FILE or no-entropy-gotodoor-kK}
 shift
 
 case $name in
@@ -18,6 +18,8 @@ case $name in
   *) echo "$name names no task: cartpole, acrobot, lunarlander, pendulum, unlock or gotodoor" >&2; exit 2 ;;
 esac
 
+file=${name#paper-}
+paper="--methods reinforce a2c evm evv --conf-file paper/${file#no-entropy-}"
 race="--probes 0 --goal $goal"
 parts="--probes 6 --probe-episodes 20 --methods reinforce reinforce-centred"
 for criterion in a2c evm evv; do parts="$parts $criterion-uncentred $criterion-centred"; done
@@ -30,7 +32,11 @@ case $name in
   defaults-*) flags="$race --seeds 20 --methods evv --conf-file defaults" ;;
   parts-lunarlander) flags="$parts --seeds 3 --n-timesteps 150000" ;;
   parts-*) flags="$parts --seeds 5 --n-timesteps 50000 --conf-file defaults" ;;
-  paper-*) flags="--seeds 5 --methods reinforce a2c evm evv --conf-file paper/${name#paper-}" ;;
+  paper-cartpole-config[18] | paper-acrobot) flags="$paper --seeds 5" ;;
+  paper-cartpole-* | paper-lunarlander) flags="$paper --seeds 3 --hyperparams max_updates:2500" ;;
+  paper-gotodoor-*) flags="$paper --seeds 3 --probe-episodes 100 --hyperparams max_updates:2500" ;;
+  no-entropy-gotodoor-*) flags="$paper --seeds 3 --probe-episodes 100 --hyperparams max_updates:2500 ent_coef:0" ;;
+  paper-unlock-*) flags="$paper --seeds 3 --hyperparams max_updates:300 --probes 2 --probe-episodes 100" ;;
   *) echo "There is no study $name" >&2; exit 2 ;;
 esac
 
