@@ -2,17 +2,15 @@
 
 import argparse
 import ast
-import importlib
 import os
-import re
 import sys
 from collections.abc import Sequence
 from typing import Any
 
-from sb3_ev import __version__, extras, zoo
+from sb3_ev import __version__
+from sb3_ev.zoo import commands
 
 _SELF_EXPLANATORY = (ValueError, TypeError, OSError, ImportError)
-_ZOO_DEFAULTS = {"train": ["--algo", "evpg"], "enjoy": ["--algo", "evpg", "--folder", "logs"]}
 _TRACEBACK_SWITCH = "SB3_EV_TRACEBACK"
 
 
@@ -22,8 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     try:
-        if words and words[0] in _ZOO_DEFAULTS:
-            return _run_zoo(words[0], words[1:])
+        if words and words[0] in commands.COMMANDS:
+            return commands.run(words[0], words[1:])
         options = vars(_parser().parse_args(words))
         return options.pop("run")(**options)
     except KeyboardInterrupt:
@@ -35,27 +33,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = str(error) if isinstance(error, _SELF_EXPLANATORY) else f"{type(error).__name__}: {error}"
         print(f"sb3-ev: {message}\n(Set {_TRACEBACK_SWITCH}=1 to see where.)", file=sys.stderr)
         return 2
-
-
-def _run_zoo(command: str, words: list[str]) -> int:
-    zoo.register()
-    from sb3_ev.zoo import config
-
-    # Zoo would only say that it knows no such environment.
-    if any(word.removeprefix("--env=").startswith("MiniGrid-") for word in words):
-        extras.require("minigrid", "A MiniGrid environment")
-    saved, sys.argv = sys.argv, [f"sb3-ev {command}", *_ZOO_DEFAULTS[command], *words]
-    try:
-        getattr(importlib.import_module(f"rl_zoo3.{command}"), command)()
-    except (AssertionError, ValueError, KeyError) as error:
-        if command == "enjoy" and isinstance(error, KeyError):
-            config.check_env_id(str(error.args[0]))
-        if re.search("folder was not found|No model found", str(error)):
-            raise FileNotFoundError(f"{error}. Train first, or check --algo, --env, --folder and --exp-id.") from error
-        raise
-    finally:
-        sys.argv = saved
-    return 0
 
 
 def _compare(seeds: int = 10, first_seed: int = 0, hyperparams: Sequence[Any] = (), **options: Any) -> int:
@@ -91,12 +68,12 @@ def _setting(word: str) -> tuple[str, Any]:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="sb3-ev", description="Policy gradients over whole episodes, for SB3.")
     parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(required=True, metavar="{train,enjoy,compare,plot}")
-    commands.add_parser("train", help="train with RL Zoo and its flags")
-    commands.add_parser("enjoy", help="run a trained agent with RL Zoo and its flags")
+    subcommands = parser.add_subparsers(required=True, metavar="{train,enjoy,compare,plot}")
+    subcommands.add_parser("train", help="train with RL Zoo and its flags")
+    subcommands.add_parser("enjoy", help="run a trained agent with RL Zoo and its flags")
 
     # A flag that is left out takes the Python function's default.
-    compare = commands.add_parser("compare", help="compare methods over seeds", argument_default=argparse.SUPPRESS)
+    compare = subcommands.add_parser("compare", help="compare methods over seeds", argument_default=argparse.SUPPRESS)
     compare.set_defaults(run=_compare)
     add = compare.add_argument
     add("--env", required=True, help="a Gymnasium id")
@@ -120,7 +97,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
     add("--gym-packages", nargs="+", metavar="MODULE", help="modules that register environments")
 
-    plot = commands.add_parser("plot", help="draw a study's figures again", argument_default=argparse.SUPPRESS)
+    plot = subcommands.add_parser("plot", help="draw a study's figures again", argument_default=argparse.SUPPRESS)
     plot.set_defaults(run=_plot)
     plot.add_argument("folder", help="the study's folder")
     plot.add_argument("--formats", nargs="+", choices=["png", "pdf", "svg"], help="default: png")

@@ -6,11 +6,11 @@ from pathlib import Path
 import sb3_ev
 
 PACKAGE = Path(sb3_ev.__file__).parent
-PARTS = ["cli", "study", "zoo", "algorithms", "variance", "baseline", "rollout", "gradients"]
+PARTS = ["cli", "study", "zoo", "algorithms", "variance", "steps", "baseline", "rollout", "gradients", "policies"]
 
 
 def depth(module):
-    """The small helpers beside the parts lie below them all."""
+    """support/ and the package's own names lie below them all."""
     part = module.split(".")[1]
     return PARTS.index(part) if part in PARTS else len(PARTS)
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
-from sb3_ev import checks, extras
+from sb3_ev.support import checks, extras
 
 _positive = partial(checks.number, zero_allowed=False)
 

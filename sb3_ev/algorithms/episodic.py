@@ -18,8 +18,7 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedul
 from stable_baselines3.common.utils import update_learning_rate
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_ev import checks
-from sb3_ev.algorithms import arguments, optimizers
+from sb3_ev.algorithms import arguments
 from sb3_ev.algorithms.pacing import LogPacer
 from sb3_ev.algorithms.pitfalls import warn_of_pitfalls
 from sb3_ev.algorithms.saving import VersionedAlgorithm
@@ -27,14 +26,16 @@ from sb3_ev.algorithms.update import Baseline, Update
 from sb3_ev.baseline.centring import Centring
 from sb3_ev.baseline.estimator import make_batch
 from sb3_ev.gradients.graph import baseline_parameters
-from sb3_ev.policies import is_maskable
+from sb3_ev.policies.kinds import is_maskable
 from sb3_ev.rollout.buffer import EpisodeBuffer
 from sb3_ev.rollout.callback_bridge import CallbackBridge, CallbackLocals, needs_steps
 from sb3_ev.rollout.collector import DEFAULT_STEP_LIMIT, EpisodeCollector
 from sb3_ev.rollout.environments import wrap_env
 from sb3_ev.rollout.masks import check_masks, require_masks
 from sb3_ev.rollout.steppers import allows_early_resets
-from sb3_ev.threads import one_torch_thread
+from sb3_ev.steps import optimizers
+from sb3_ev.support import checks
+from sb3_ev.support.threads import one_torch_thread
 
 Model = TypeVar("Model", bound="EpisodicAlgorithm")
 

@@ -6,11 +6,11 @@ import torch
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 
-from sb3_ev import checks
-from sb3_ev.algorithms import optimizers
 from sb3_ev.algorithms.episodic import DEFAULT_LEARNING_RATE, EpisodicAlgorithm
 from sb3_ev.algorithms.update import Baseline
 from sb3_ev.baseline.criteria import Criterion, evv, resolve_criterion
+from sb3_ev.steps import optimizers
+from sb3_ev.support import checks
 
 _INITIAL_OUTPUT_GAIN = 0.01
 

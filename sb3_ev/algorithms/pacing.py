@@ -5,7 +5,7 @@ import time
 from stable_baselines3.common.logger import HumanOutputFormat
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
-from sb3_ev import checks
+from sb3_ev.support import checks
 
 CONSOLE_SECONDS = 2.0
 

@@ -7,7 +7,7 @@ from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 from torch import nn
 
-from sb3_ev.policies import is_maskable
+from sb3_ev.policies.kinds import is_maskable
 from sb3_ev.rollout.callback_bridge import walk
 from sb3_ev.rollout.collector import EpisodeCollector
 from sb3_ev.rollout.masks import MASK_METHOD

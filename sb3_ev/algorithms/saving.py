@@ -17,7 +17,7 @@ from stable_baselines3.common.save_util import open_path
 from stable_baselines3.common.type_aliases import GymEnv
 
 from sb3_ev.algorithms import arguments
-from sb3_ev.files import write_atomically
+from sb3_ev.support.files import write_atomically
 
 FORMAT_VERSION = 1
 FORMAT_ENTRY = "sb3_ev.json"

@@ -10,7 +10,7 @@ from torch import Tensor
 from sb3_ev.baseline.centring import Centring, Targets
 from sb3_ev.baseline.criteria import Estimate
 from sb3_ev.gradients.scores import Scores
-from sb3_ev.policies import Episodes
+from sb3_ev.policies.episodes import Episodes
 
 
 @dataclass(frozen=True)

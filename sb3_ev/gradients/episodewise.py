@@ -7,7 +7,9 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from sb3_ev.gradients.graph import Graph
-from sb3_ev.policies import Episodes, Evaluation, blank_memory, evaluate
+from sb3_ev.policies.episodes import Episodes
+from sb3_ev.policies.evaluation import Evaluation, evaluate
+from sb3_ev.policies.kinds import blank_memory
 
 
 class EpisodewiseScores:

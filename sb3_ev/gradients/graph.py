@@ -7,7 +7,9 @@ import torch
 from stable_baselines3.common.policies import BasePolicy
 from torch import Tensor, nn
 
-from sb3_ev.policies import blank_memory, evaluate, evaluation_mode, example_episodes, release_distribution
+from sb3_ev.policies.episodes import example_episodes
+from sb3_ev.policies.evaluation import evaluate, evaluation_mode, release_distribution
+from sb3_ev.policies.kinds import blank_memory
 
 
 class Graph:

@@ -11,14 +11,9 @@ from torch import Tensor
 
 from sb3_ev.gradients.episodewise import EpisodewiseScores
 from sb3_ev.gradients.layerwise import LayerwiseScores, NoRuleError
-from sb3_ev.policies import (
-    Episodes,
-    evaluation_mode,
-    example_episodes,
-    is_recurrent,
-    map_observations,
-    release_distribution,
-)
+from sb3_ev.policies.episodes import Episodes, example_episodes, map_observations
+from sb3_ev.policies.evaluation import evaluation_mode, release_distribution
+from sb3_ev.policies.kinds import is_recurrent
 
 LinearMap = Callable[[Tensor], Tensor]
 

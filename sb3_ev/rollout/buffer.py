@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from stable_baselines3.common.utils import obs_as_tensor
 
-from sb3_ev.policies import Episodes
+from sb3_ev.policies.episodes import Episodes
 
 #: The episode number of a step that belongs to no episode of the batch.
 SPARE = -1

@@ -17,7 +17,8 @@ from stable_baselines3.common.callbacks import (
 )
 from stable_baselines3.common.utils import obs_as_tensor
 
-from sb3_ev.policies import Episodes, evaluate, map_observations
+from sb3_ev.policies.episodes import Episodes, map_observations
+from sb3_ev.policies.evaluation import evaluate
 from sb3_ev.rollout.collector import EpisodeCollector, Step
 
 _END_OF_EPISODE = ("episode", "terminal_observation", "is_success")

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_ev.policies import is_maskable
+from sb3_ev.policies.kinds import is_maskable
 from sb3_ev.rollout.buffer import SPARE, EpisodeBuffer
 from sb3_ev.rollout.fast_sampling import make_sampler
 from sb3_ev.rollout.masks import read_masks, require_masks

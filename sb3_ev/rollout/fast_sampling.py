@@ -11,10 +11,10 @@ from gymnasium import spaces
 from stable_baselines3.common.preprocessing import is_image_space
 from torch import nn
 
-from sb3_ev.policies import DIVERGED
+from sb3_ev.policies.evaluation import DIVERGED
+from sb3_ev.policies.stock import ACTIVATIONS, why_not_stock
 from sb3_ev.rollout.buffer import check_finite
 from sb3_ev.rollout.sampling import Sampler
-from sb3_ev.stock import ACTIVATIONS, why_not_stock
 
 _NOISE_ROWS = 256
 

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from stable_baselines3.common.utils import obs_as_tensor
 
-from sb3_ev.policies import blank_memory, explaining_nan, extra_inputs
+from sb3_ev.policies.evaluation import explaining_nan
+from sb3_ev.policies.kinds import blank_memory, extra_inputs
 from sb3_ev.rollout.buffer import check_finite
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecTransposeImage
 
-from sb3_ev.policies import is_altered, map_observations
+from sb3_ev.policies.alterations import is_altered
+from sb3_ev.policies.episodes import map_observations
 
 #: Rewards, dones and infos, each with one entry per environment stepped.
 Outcome = tuple[list[float], list[bool], list[dict[str, Any]]]

@@ -1,6 +1,6 @@
 """Comparisons of methods over many seeds. Needs the ``study`` extra."""
 
-from sb3_ev.extras import require
+from sb3_ev.support.extras import require
 
 require("study", "A study")
 

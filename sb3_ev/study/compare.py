@@ -14,14 +14,15 @@ import gymnasium as gym
 import pandas as pd
 from tqdm import tqdm
 
-from sb3_ev import checks, extras, zoo
-from sb3_ev.files import write_atomically
+from sb3_ev import zoo
 from sb3_ev.study import executors
 from sb3_ev.study.figures import check_axis, plot
 from sb3_ev.study.folder import StudyFolder
 from sb3_ev.study.methods import DEFAULT_METHODS, is_centred, method_names, method_settings, shared_settings
 from sb3_ev.study.run import Run, prepared
 from sb3_ev.study.summary import print_summary, summarize
+from sb3_ev.support import checks, extras
+from sb3_ev.support.files import write_atomically
 from sb3_ev.zoo import config
 
 

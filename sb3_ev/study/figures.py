@@ -13,10 +13,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from sb3_ev.files import write_atomically
 from sb3_ev.study.folder import StoredRun, StudyFolder
 from sb3_ev.study.methods import PEERS, is_centred, label
 from sb3_ev.study.summary import bootstrap, default_axis, run_figures
+from sb3_ev.support.files import write_atomically
 
 AXES = {"step": "timesteps", "update": "update"}
 FORMATS = ("png", "pdf", "svg")

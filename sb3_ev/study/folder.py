@@ -13,9 +13,9 @@ from typing import Any
 
 import pandas as pd
 
-from sb3_ev.files import write_atomically
 from sb3_ev.study.methods import METHODS
 from sb3_ev.study.run import COLUMNS, Result, Run
+from sb3_ev.support.files import write_atomically
 
 FORMAT_VERSION = 1
 _MANIFEST = "study.json"

@@ -8,7 +8,8 @@ from typing import Any
 
 import rl_zoo3
 
-from sb3_ev import EVPG, Reinforce, checks
+from sb3_ev import EVPG, Reinforce
+from sb3_ev.support import checks
 from sb3_ev.zoo import config
 
 DEFAULT_METHODS = ("reinforce", "reinforce-centred", "a2c", "evm", "evv")

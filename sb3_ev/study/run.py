@@ -22,8 +22,8 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ev import __version__, gradient_variance, zoo
 from sb3_ev.rollout.callback_bridge import RolloutCallback
-from sb3_ev.threads import one_torch_thread
-from sb3_ev.variance import probe_seed
+from sb3_ev.support.threads import one_torch_thread
+from sb3_ev.variance.probe import probe_seed
 from sb3_ev.zoo.manager import ALGORITHMS, Manager
 
 GOAL_WINDOW = 20

@@ -1,6 +1,6 @@
 """RL Zoo support: registration, search spaces and hyperparameter files."""
 
-from sb3_ev.extras import require
+from sb3_ev.support.extras import require
 
 __all__ = ["register"]
 

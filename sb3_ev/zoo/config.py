@@ -11,8 +11,8 @@ from typing import Any
 import gymnasium as gym
 import yaml
 
-from sb3_ev import checks, extras
 from sb3_ev.algorithms import arguments
+from sb3_ev.support import checks, extras
 
 PACKAGED = Path(__file__).parent / "hyperparams"
 

@@ -8,7 +8,7 @@ from sb3_contrib.common.maskable.callbacks import MaskableEvalCallback
 from sb3_contrib.common.maskable.utils import get_action_masks
 from stable_baselines3.common.callbacks import EvalCallback
 
-from sb3_ev.policies import is_maskable
+from sb3_ev.policies.kinds import is_maskable
 
 
 class MaskAwareEvalCallback(MaskableEvalCallback):

@@ -15,7 +15,7 @@ from toys import VECTOR, actor_parameters, assert_close, brute_force, flat
 
 from sb3_ev import Estimate, a2c, episode_gradients, evm, evv, gradient_path
 from sb3_ev.gradients.scores import Scores
-from sb3_ev.policies import Episodes
+from sb3_ev.policies.episodes import Episodes
 
 ACTION_SPACES = [spaces.Discrete(3), spaces.Box(-1, 1, (2,)), spaces.MultiDiscrete([2, 3]), spaces.MultiBinary(2)]
 LENGTHS = st.lists(st.integers(1, 6), min_size=1, max_size=4)

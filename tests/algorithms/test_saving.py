@@ -20,7 +20,7 @@ from toys import Toy, Watch, weights
 
 from sb3_ev import EVPG, Reinforce, evv
 
-RELEASED = Path(__file__).parent / "released"
+RELEASED = Path(__file__).parents[1] / "released"
 
 
 def trained(algorithm=EVPG, policy="MlpPolicy", **settings):

@@ -1,28 +1,25 @@
 """How noisy a model's policy gradient is, and how much of the noise its baseline takes out."""
 
-import math
 import random
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from copy import deepcopy
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from stable_baselines3.common.base_class import BaseAlgorithm, maybe_make_env
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.type_aliases import GymEnv
-from stable_baselines3.common.utils import check_for_correct_spaces, set_random_seed
-from stable_baselines3.common.vec_env import VecEnv, VecTransposeImage, unwrap_vec_normalize
+from stable_baselines3.common.utils import set_random_seed
+from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_ev import checks
 from sb3_ev.baseline.estimator import estimate_gradient, make_batch, plain_gradients, reduction_ratio
 from sb3_ev.gradients.scores import Scores
-from sb3_ev.policies import evaluation_mode
+from sb3_ev.policies.evaluation import evaluation_mode
 from sb3_ev.rollout.buffer import EpisodeBuffer
-from sb3_ev.rollout.callback_bridge import RolloutCallback
 from sb3_ev.rollout.collector import DEFAULT_STEP_LIMIT, EpisodeCollector
-from sb3_ev.rollout.environments import wrap_env
-from sb3_ev.rollout.steppers import allows_early_resets, share_environments
+from sb3_ev.rollout.steppers import allows_early_resets
+from sb3_ev.support import checks
+from sb3_ev.variance.environment import as_in_training
 
 _GROUP_SIZE = 10
 
@@ -51,12 +48,12 @@ def gradient_variance(
     :param n_episodes: the episodes to play, two or more
     :param seed: seeds the actions and ``env``, for a repeatable figure
     """
-    _check_model(model)
+    check_model(model)
     n_episodes = checks.count("n_episodes", n_episodes, least=2)
     seed = None if seed is None else checks.count("seed", seed, least=0)
     with (
-        _own_random_numbers(model.device, seed),
-        _as_in_training(model, env) as vec_env,
+        own_random_numbers(model.device, seed),
+        as_in_training(model, env) as vec_env,
         evaluation_mode(model.policy),
     ):
         if seed is not None:
@@ -64,7 +61,7 @@ def gradient_variance(
         return _measure(model, _start_collector(vec_env), n_episodes)
 
 
-def _check_model(model: BaseAlgorithm) -> None:
+def check_model(model: BaseAlgorithm) -> None:
     if not hasattr(getattr(model, "policy", None), "evaluate_actions"):
         raise TypeError(
             f"{type(model).__name__} has no actor-critic policy to measure. Use EVPG, Reinforce, PPO, A2C or TRPO."
@@ -133,7 +130,7 @@ class _RunningVariance:
 
 
 @contextmanager
-def _own_random_numbers(device: torch.device, seed: int | None) -> Iterator[None]:
+def own_random_numbers(device: torch.device, seed: int | None) -> Iterator[None]:
     states = random.getstate(), np.random.get_state()
     with torch.random.fork_rng(range(torch.cuda.device_count() if device.type == "cuda" else 0)):
         set_random_seed(int(np.random.SeedSequence(seed).generate_state(1)[0]))
@@ -142,84 +139,6 @@ def _own_random_numbers(device: torch.device, seed: int | None) -> Iterator[None
         finally:
             random.setstate(states[0])
             np.random.set_state(states[1])
-
-
-@contextmanager
-def _as_in_training(model: BaseAlgorithm, env: GymEnv | str) -> Iterator[VecEnv]:
-    """``env`` as a VecEnv that shows the model what it trains on, with any normalization frozen."""
-    with ExitStack() as cleanup:
-        vec_env = wrap_env(maybe_make_env(env, 0), monitor_wrapper=False)
-        if isinstance(env, str):
-            cleanup.callback(vec_env.close)
-        trained, given = model.get_vec_normalize_env(), unwrap_vec_normalize(vec_env)
-        if trained and not given:
-            given = deepcopy(trained)  # A copy comes without its environment.
-            inner = vec_env.venv if isinstance(vec_env, VecTransposeImage) else vec_env
-            if given.observation_space.shape != inner.observation_space.shape:
-                raise ValueError("The probe's environment lacks a wrapper that training has. Wrap both alike.")
-            given.set_venv(inner)
-            vec_env = wrap_env(given)
-        if given:
-            cleanup.callback(vars(given).update, dict(vars(given)))
-            for name in ("obs_rms", "ret_rms", "norm_obs", "norm_reward", "clip_obs", "clip_reward", "epsilon"):
-                if trained and name in vars(trained):
-                    setattr(given, name, getattr(trained, name))
-            given.training = False
-        try:
-            check_for_correct_spaces(vec_env, model.observation_space, model.action_space)
-        except ValueError as error:
-            raise ValueError(f"{error}. Wrap the probe's environment as the training one is wrapped.") from error
-        yield vec_env
-
-
-class GradientVarianceCallback(RolloutCallback):
-    """Logs ``gradient_variance`` under ``variance/``, and changes nothing in the run.
-
-    :param env: an environment of the probe's own, wrapped as the training one is
-    :param n_episodes: the episodes to play each time
-    :param every: the updates between two measurements. For PPO, an update is all the passes over a rollout.
-    :ivar last: the latest measurement, if any
-    """
-
-    def __init__(self, env: GymEnv | str, n_episodes: int = 50, every: int = 200, verbose: int = 0) -> None:
-        super().__init__(verbose)
-        self.env = env
-        self.n_episodes = checks.count("n_episodes", n_episodes, least=2)
-        self.every = checks.count("every", every)
-        self.last: GradientVariance | None = None
-        self._n_rollouts = self._measured_at = 0
-
-    def _init_callback(self) -> None:
-        _check_model(self.model)
-        with _own_random_numbers(self.model.device, 0), _as_in_training(self.model, self.env) as env:
-            if share_environments(env, self.training_env):
-                raise ValueError(
-                    "The probe would play in the training environment and change the run. "
-                    "Give GradientVarianceCallback an environment of its own."
-                )
-            if not allows_early_resets(env):
-                raise ValueError("The probe must reset its environment. Give its Monitor allow_early_resets=True.")
-
-    def _on_rollout_end(self) -> None:
-        self._n_rollouts += 1
-
-    # The update follows a rollout's end, so these two are the first moments after it.
-    def _on_rollout_start(self) -> None:
-        self._measure_if_due()
-
-    def _on_training_end(self) -> None:
-        self._measure_if_due()
-
-    def _measure_if_due(self) -> None:
-        if self._n_rollouts % self.every or self._n_rollouts == self._measured_at:
-            return
-        self._measured_at = self._n_rollouts
-        seed = None if self.model.seed is None else probe_seed(self.model.seed, self.model.num_timesteps)
-        self.last = gradient_variance(self.model, self.env, self.n_episodes, seed=seed)
-        for name, value in self.last._asdict().items():
-            if math.isfinite(value):
-                self.logger.record(f"variance/{name}", value)
-        self.logger.dump(self.model.num_timesteps)
 
 
 def probe_seed(run_seed: int, moment: int) -> int:

@@ -10,7 +10,7 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import FlattenExtractor, MlpExtractor
 from torch import nn
 
-from sb3_ev.policies import is_altered
+from sb3_ev.policies.alterations import is_altered
 
 # Typed constants spare NumPy a conversion in every call.
 _ZERO, _ONE, _HALF, _SATURATED = (np.array(value, np.float32) for value in (0, 1, 0.5, 30))

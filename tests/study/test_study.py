@@ -24,7 +24,7 @@ from sb3_ev.study import compare, plot
 from sb3_ev.study.compare import report
 from sb3_ev.study.summary import bootstrap
 
-TESTS = Path(__file__).parent
+TESTS = Path(__file__).parents[1]
 SMALL = "-n 200 --probes 2 --probe-episodes 3"
 
 

@@ -1,0 +1,1 @@
+"""All that knows SB3's kinds of policy."""

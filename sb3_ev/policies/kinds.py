@@ -1,0 +1,40 @@
+"""sb3-contrib's maskable and recurrent policies, and what they take beyond a plain one."""
+
+import sys
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def _is_contrib_policy(policy_class: type, family: str, name: str) -> bool:
+    # Nothing can derive from a class that was never imported, so sb3-contrib stays optional.
+    module = sys.modules.get(f"sb3_contrib.common.{family}.policies")
+    return module is not None and issubclass(policy_class, getattr(module, name))
+
+
+def is_maskable(policy_class: type) -> bool:
+    return _is_contrib_policy(policy_class, "maskable", "MaskableActorCriticPolicy")
+
+
+def is_recurrent(policy_class: type) -> bool:
+    return _is_contrib_policy(policy_class, "recurrent", "RecurrentActorCriticPolicy")
+
+
+def blank_memory(policy: Any, n_rows: int) -> Tensor | None:
+    """The LSTM state before an episode: (actor or critic, hidden or cell, layer, row, unit)."""
+    if not is_recurrent(type(policy)):
+        return None
+    n_layers, _, n_units = policy.lstm_hidden_state_shape
+    return torch.zeros(2, 2, n_layers, n_rows, n_units, device=policy.device)
+
+
+def extra_inputs(n_rows: int, masks: Any, memory: Tensor | None) -> dict[str, Any]:
+    """The keyword arguments that maskable and recurrent policies take beyond a plain one's."""
+    inputs = {} if masks is None else {"action_masks": masks}
+    if memory is not None:
+        from sb3_contrib.common.recurrent.type_aliases import RNNStates
+
+        inputs["lstm_states"] = RNNStates(tuple(memory[0]), tuple(memory[1]))
+        inputs["episode_starts"] = memory.new_zeros(n_rows)
+    return inputs

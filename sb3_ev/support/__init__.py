@@ -1,0 +1,1 @@
+"""Checks, files, extras and threads: nothing about learning."""

@@ -1,0 +1,40 @@
+"""The probe's environment, as the model sees its own in training."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from copy import deepcopy
+
+from stable_baselines3.common.base_class import BaseAlgorithm, maybe_make_env
+from stable_baselines3.common.type_aliases import GymEnv
+from stable_baselines3.common.utils import check_for_correct_spaces
+from stable_baselines3.common.vec_env import VecEnv, VecTransposeImage, unwrap_vec_normalize
+
+from sb3_ev.rollout.environments import wrap_env
+
+
+@contextmanager
+def as_in_training(model: BaseAlgorithm, env: GymEnv | str) -> Iterator[VecEnv]:
+    """``env`` as a VecEnv that shows the model what it trains on, with any normalization frozen."""
+    with ExitStack() as cleanup:
+        vec_env = wrap_env(maybe_make_env(env, 0), monitor_wrapper=False)
+        if isinstance(env, str):
+            cleanup.callback(vec_env.close)
+        trained, given = model.get_vec_normalize_env(), unwrap_vec_normalize(vec_env)
+        if trained and not given:
+            given = deepcopy(trained)  # A copy comes without its environment.
+            inner = vec_env.venv if isinstance(vec_env, VecTransposeImage) else vec_env
+            if given.observation_space.shape != inner.observation_space.shape:
+                raise ValueError("The probe's environment lacks a wrapper that training has. Wrap both alike.")
+            given.set_venv(inner)
+            vec_env = wrap_env(given)
+        if given:
+            cleanup.callback(vars(given).update, dict(vars(given)))
+            for name in ("obs_rms", "ret_rms", "norm_obs", "norm_reward", "clip_obs", "clip_reward", "epsilon"):
+                if trained and name in vars(trained):
+                    setattr(given, name, getattr(trained, name))
+            given.training = False
+        try:
+            check_for_correct_spaces(vec_env, model.observation_space, model.action_space)
+        except ValueError as error:
+            raise ValueError(f"{error}. Wrap the probe's environment as the training one is wrapped.") from error
+        yield vec_env
