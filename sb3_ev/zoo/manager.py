@@ -1,27 +1,43 @@
-"""Zoo's experiment manager, taught to find and read this package's files. Other algorithms go as before."""
+"""Zoo's experiment manager, taught to find and read this package's files. Other algorithms' go as before."""
 
+import errno
 import importlib
 import os
 import shutil
 from collections import OrderedDict
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pprint import pprint
+from types import SimpleNamespace
 from typing import Any
 
 from rl_zoo3 import exp_manager, hyperparams_opt, utils
+from stable_baselines3.common.vec_env import SubprocVecEnv
 
 from sb3_ev import EVPG, Reinforce
-from sb3_ev.zoo import config, masking, search_spaces
+from sb3_ev.zoo import (
+    auto_policy,
+    config,
+    masking,
+    python_text,
+    run_folders,
+    search,
+    search_spaces,
+    structured,
+    subprocesses,
+)
+from sb3_ev.zoo.parser import Parser
 
 ALGORITHMS: dict[str, Any] = {"evpg": EVPG, "reinforce": Reinforce}
-_WORDS = {"true": True, "false": False, "null": None}
-_ZooManager: Any = exp_manager.ExperimentManager
 
 
-class Manager(_ZooManager):
+class Manager(search.SearchManager):
+    vec_env_class: Any
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        if self.vec_env_class is SubprocVecEnv:
+            self.vec_env_class = subprocesses.make_vec_env
         if self.algo in ALGORITHMS:
             if kwargs.get("log_interval") == 0:
                 raise ValueError("--log-interval must be 1 or more, -1 for the default, or -2 for no logs.")
@@ -32,75 +48,100 @@ class Manager(_ZooManager):
         if self.algo not in ALGORITHMS:
             return super().read_hyperparameters()
         print(f"Loading hyperparameters from: {self.config}")
-        fallbacks = ("atari", "default") if self._is_atari else ("default",)
-        entry = config.read_entry(self.config, self.env_name.gym_id, fallbacks)
-        if self.storage and self.study_name and self.trial_id is not None:
-            entry |= self.load_trial(self.storage, self.study_name, self.trial_id)
-        entry |= self.custom_hyperparams or {}
+        by_flags = dict(self.custom_hyperparams or {})
         if self.n_timesteps > 0:
-            entry["n_timesteps"] = self.n_timesteps
-        if "env_kwargs" in entry and self.env_kwargs:
-            entry["env_kwargs"] = self.env_kwargs
-        if "env_kwargs" in entry and self._eval_env_kwargs_args is None:
-            self.eval_env_kwargs = entry["env_kwargs"]
-        entry = config.tidy(entry)
+            by_flags["n_timesteps"] = self.n_timesteps
+        if self.env_kwargs:
+            by_flags["env_kwargs"] = self.env_kwargs
+        entry = config.tidy(config.read_entry(self.config, self.env_name.gym_id) | by_flags)
+        if self.storage and self.study_name and self.trial_id is not None:
+            entry |= {key: value for key, value in self._trial_settings(entry).items() if key not in by_flags}
         config.check_entry(entry, ALGORITHMS[self.algo])
-        record = OrderedDict(sorted(entry.items()))
+        entry = auto_policy.resolve(entry, self.env_name.gym_id)
+        # enjoy builds its environment from this record. The policy's arguments stay as they were typed.
+        record = config.spelled_out(entry)
+        if "policy_kwargs" in record:
+            record["policy_kwargs"] = entry["policy_kwargs"]
+        if "env_kwargs" in record and self._eval_env_kwargs_args is None:
+            self.eval_env_kwargs = record["env_kwargs"]
         pprint(record)
-        return entry, record
+        return entry, OrderedDict(sorted(record.items()))
 
     def _preprocess_hyperparams(self, hyperparams: dict[str, Any]) -> tuple[Any, ...]:
+        settings = config.spelled_out(auto_policy.resolve(hyperparams, self.env_name.gym_id))
+        for key in structured.CLASS_LISTS:
+            for name in map(structured.class_name, settings.get(key, ())):
+                if isinstance(name, str):
+                    python_text.imported(key, name)
+        # Zoo would take any dot in a policy's name for a module's, and cannot take a class.
+        classes = {
+            key: python_text.imported(f"custom {key}", value) if python_text.is_dotted_name(value) else value
+            for key in ("policy", "criterion")
+            if (value := settings.pop(key, None)) is not None
+        }
+        settings, *wrappers_and_callbacks = super()._preprocess_hyperparams(settings)
+        return settings | classes, *wrappers_and_callbacks
+
+    def _preprocess_schedules(self, hyperparams: dict[str, Any]) -> dict[str, Any]:
+        if self.algo not in ALGORITHMS:
+            return super()._preprocess_schedules(hyperparams)
+        return config.with_schedules(hyperparams)
+
+    def create_envs(self, n_envs: int, *args: Any, **kwargs: Any) -> Any:
         try:
-            if isinstance(rate := hyperparams.get("baseline_learning_rate"), str):
-                hyperparams["baseline_learning_rate"] = utils.SimpleLinearSchedule(rate.removeprefix("lin_"))
-            if isinstance(criterion := hyperparams.get("criterion"), str) and "." in criterion:
-                hyperparams["criterion"] = utils.get_class_by_name(criterion)
-            return super()._preprocess_hyperparams(hyperparams)
-        except (SyntaxError, NameError, AttributeError) as error:
-            raise ValueError(
-                f"A hyperparameter that Zoo runs as Python failed: {error}. "
-                "Check policy_kwargs, normalize, and the names of wrappers, callbacks and a custom criterion."
-            ) from error
+            return super().create_envs(n_envs, *args, **kwargs)
+        except (OSError, MemoryError) as error:
+            if isinstance(error, MemoryError) or error.errno == errno.EMFILE:
+                lacking = "memory" if isinstance(error, MemoryError) else "open files"
+                raise ValueError(
+                    f"{n_envs} environments need more {lacking} than this process may have. Lower n_envs."
+                ) from error
+            raise
 
     def setup_experiment(self) -> Any:
         is_new = not os.path.exists(self.save_path)
         try:
             return super().setup_experiment()
-        except Exception:
-            # Left behind, the folder would hide the last good run from enjoy.
-            if is_new and self.algo in ALGORITHMS:
+        except BaseException:
+            if is_new and self.algo in ALGORITHMS:  # It holds nothing yet.
                 shutil.rmtree(self.save_path, ignore_errors=True)
             raise
 
+    def learn(self, model: Any) -> None:
+        updates = model._n_updates
+        try:
+            with subprocesses.closing_safely():
+                super().learn(model)
+        except Exception:
+            if model._n_updates > updates:
+                with suppress(Exception):  # The run's own error matters more.
+                    self._save_checkpoint(model)
+            raise
 
-class _StoreSettings(utils.StoreDict):
-    """Zoo's ``key:value`` flags, which also take a bare word such as ``criterion:evv``."""
-
-    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
-        settings: dict[str, Any] = {}
-        for word in values:
-            key, colon, text = word.partition(":")
-            if not colon:
-                parser.error(f"write {word!r} as key:value, such as n_episodes:4")
-            settings[key] = _WORDS.get(text.lower(), text)
-            # As Python, criterion:A2C would be SB3's algorithm.
-            if text.lower() not in _WORDS and key != "criterion":
-                with suppress(NameError, SyntaxError, AttributeError):
-                    super().__call__(parser, namespace, [word])
-                    settings |= getattr(namespace, self.dest)
-        setattr(namespace, self.dest, settings)
+    def _save_checkpoint(self, model: Any) -> None:
+        """Keep what a failed run had learnt, under a name that ``enjoy`` does not take for a finished model's."""
+        path = os.path.join(self.save_path, f"rl_model_{model.num_timesteps}_steps.zip")
+        model.save(path)
+        if (normalizer := model.get_vec_normalize_env()) is not None:
+            normalizer.save(os.path.join(self.params_path, "vecnormalize.pkl"))
+        print(f"The run failed. Its model is in {path}, from which --trained-agent can go on.")
 
 
 @cache
 def install() -> None:
     utils.ALGOS.update(ALGORITHMS)
-    hyperparams_opt.HYPERPARAMS_SAMPLER.update(evpg=search_spaces.sample_evpg, reinforce=search_spaces.sample_reinforce)
+    samplers: dict[str, Any] = hyperparams_opt.HYPERPARAMS_SAMPLER
+    samplers.update({algo: partial(search_spaces.sample, algo) for algo in ALGORITHMS})
     converters: dict[str, Any] = hyperparams_opt.HYPERPARAMS_CONVERTER
     converters.update(dict.fromkeys(ALGORITHMS, search_spaces.to_hyperparams))
-    vars(importlib.import_module("rl_zoo3.train")).update(ExperimentManager=Manager, StoreDict=_StoreSettings)
     vars(exp_manager).update(
-        EvalCallback=masking.MaskAwareEvalCallback, TrialEvalCallback=masking.MaskAwareTrialEvalCallback
+        EvalCallback=masking.MaskAwareEvalCallback,
+        TrialEvalCallback=search.TrialScorer,
+        get_latest_run_id=run_folders.latest_run_id,
     )
+    # Both commands build their parser and use it within one function, so this is the only way in.
+    argparse = SimpleNamespace(ArgumentParser=Parser)
+    vars(importlib.import_module("rl_zoo3.train")).update(ExperimentManager=Manager, argparse=argparse)
     enjoy = importlib.import_module("rl_zoo3.enjoy")
-    vars(enjoy).update(StoreDict=_StoreSettings)
+    vars(enjoy).update(get_model_path=run_folders.model_path, argparse=argparse)
     masking.patch_enjoy(enjoy, ALGORITHMS)

@@ -3,7 +3,6 @@
 from collections import ChainMap
 from typing import Any
 
-from rl_zoo3.callbacks import TrialEvalCallback
 from sb3_contrib.common.maskable.callbacks import MaskableEvalCallback
 from sb3_contrib.common.maskable.utils import get_action_masks
 from stable_baselines3.common.callbacks import EvalCallback
@@ -16,10 +15,6 @@ class MaskAwareEvalCallback(MaskableEvalCallback):
 
     def _on_step(self) -> bool:
         return super()._on_step() if is_maskable(self.model.policy_class) else EvalCallback._on_step(self)
-
-
-class MaskAwareTrialEvalCallback(TrialEvalCallback, MaskAwareEvalCallback):
-    pass
 
 
 def patch_enjoy(enjoy: Any, algorithms: dict[str, Any]) -> None:

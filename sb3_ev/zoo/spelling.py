@@ -19,10 +19,11 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}([,.' ])\d{3}(?:\1\d{3})*")
 _MULTIPLES = {"k": 10**3, "K": 10**3, "M": 10**6}
 # What word processors and web pages put in place of quotes, minus signs and spaces.
 _TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u201e\u2010\u2011\u2013\u2212\xa0\u2009\u202f", '\'\'"""----   ')
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 
 
 def plain(text: str) -> str:
-    return text.translate(_TYPOGRAPHY).strip()
+    return text.translate(_TYPOGRAPHY).translate(_FULL_WIDTH).strip()
 
 
 def is_grouped_count(key: Any, text: str) -> bool:

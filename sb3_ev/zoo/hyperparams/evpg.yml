@@ -8,12 +8,14 @@ CartPole-v1:
   policy_kwargs: "dict(net_arch=[32])"
   n_timesteps: !!float 1e5
   n_envs: 2
+  n_episodes: 2
   learning_rate: !!float 1.5e-2
 
 Acrobot-v1:
   policy: MlpPolicy
   n_timesteps: !!float 1e5
   n_envs: 2
+  n_episodes: 2
 
 LunarLander-v3:
   policy: MlpPolicy

@@ -10,6 +10,7 @@ CartPole-v1:
   policy_kwargs: "dict(net_arch=[32])"
   n_timesteps: !!float 1e5
   n_envs: 2
+  n_episodes: 2
   learning_rate: !!float 1.5e-2
 
 Acrobot-v1:
@@ -17,6 +18,7 @@ Acrobot-v1:
   center_returns: true
   n_timesteps: !!float 1e5
   n_envs: 2
+  n_episodes: 2
 
 LunarLander-v3:
   policy: MlpPolicy

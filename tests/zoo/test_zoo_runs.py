@@ -1,0 +1,178 @@
+"""What train, enjoy and the search do with their flags, and what is left when a run ends badly."""
+
+import os
+import signal
+from functools import partial
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import optuna
+import pytest
+from gymnasium.envs.classic_control import CartPoleEnv
+from gymnasium.envs.registration import EnvSpec
+from torch import nn
+from toys import weights
+
+from sb3_ev import EVPG
+from sb3_ev.cli import main
+from sb3_ev.zoo import search_spaces, subprocesses
+
+TRAIN = "train --seed 1 --eval-freq -1 -n 60"
+SEARCH = "train --seed 0 -optimize --no-optim-plots --eval-episodes 1 --storage sqlite:///s.db --study-name s"
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+
+
+def run(command):
+    return main(command.split())
+
+
+def saved(number=1, env_id="CartPole-v1"):
+    return EVPG.load(f"logs/evpg/{env_id}_{number}/{env_id}.zip")
+
+
+def trials():
+    return optuna.load_study(study_name="s", storage="sqlite:///s.db").trials
+
+
+def register(monkeypatch, make):
+    monkeypatch.setitem(gym.registry, "Own-v0", EnvSpec("Own-v0", make, max_episode_steps=5))
+
+
+def test_a_runs_saved_config_trains_the_same_model_and_enjoy_reads_it():
+    settings = (
+        "policy_kwargs:{activation_fn:relu} normalize:dict(norm_reward=false) frame_stack:None vec_env_wrapper:None "
+        "monitor_kwargs:dict(info_keywords=()) -params learning_rate:lin_1e-2 --env-kwargs sutton_barto_reward:true"
+    )
+    assert run(f"{TRAIN} -n 1e2 --algo EVPG -params {settings}") == 0
+    assert run("train --seed 1 --eval-freq -1 -conf logs/evpg/CartPole-v1_1/CartPole-v1/config.yml") == 0
+    assert weights(saved(2)).equal(weights(saved(1)))
+    assert (saved(2).policy.activation_fn, saved(2)._total_timesteps) == (nn.ReLU, 100)
+    assert {episode["r"] for episode in saved(2).ep_info_buffer} == {-1}
+    assert run("enjoy --no-render -n 5") == 0
+
+
+def test_a_python_file_can_give_classes_and_schedules():
+    Path("own_settings.py").write_text(
+        "from stable_baselines3.ppo import MlpPolicy\n"
+        "hyperparams = {'default': dict(policy=MlpPolicy, learning_rate=abs)}"
+    )
+    assert run(f"{TRAIN} -conf own_settings.py") == 0
+    assert saved().learning_rate is abs
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("-params policy:MlpPolicy.", "Did you mean 'MlpPolicy'"),
+        ("-params policy:nowhere.Policy", "Cannot import nowhere.Policy, the custom policy"),
+        ("-params env_wrapper:gymnasium.wrappers.Nothing", "the env_wrapper"),
+        ("-params learning_rate:true", "learning_rate must be"),
+        ("-params gamma:2 n_epochs:3 -optimize", "gamma must be"),
+        ("-params n_envs:2000 --vec-env subproc", "Lower n_envs"),
+        ("--env nowhere:Pole-v0", "Cannot import 'nowhere'"),
+        ("-n 0", "--n-timesteps must be"),
+        ("--eval-episodes 0", "--eval-episodes must be"),
+        ("--n-eval-envs 1e9", "--n-eval-envs is too large"),
+        ("--trial-id 3", "Add --storage"),
+        ("--trial-id 3 --storage sqlite:///s.db --study-name s", "has no trial 3"),
+    ],
+)
+def test_a_bad_flag_stops_the_command_before_training(flags, message, capsys):
+    assert run(f"{TRAIN} {flags}") == 2
+    assert message in capsys.readouterr().err
+    assert not list(Path().glob("logs/**/*.zip"))
+
+
+def test_an_id_can_name_the_module_that_registers_it(monkeypatch):
+    monkeypatch.setitem(gym.registry, "Named-v0", None)  # So that it is removed afterwards.
+    del gym.registry["Named-v0"]
+    Path("named_games.py").write_text(
+        "import gymnasium as gym\ngym.register('Named-v0', gym.spec('CartPole-v1').entry_point)"
+    )
+    assert run(f"{TRAIN} --env named_games:Named-v0") == 0
+    assert saved(env_id="Named-v0").num_timesteps >= 60
+    assert run("enjoy --env named_games:Named-v0 --no-render -n 5") == 0
+
+
+def test_a_failed_run_keeps_its_model_and_does_not_hide_the_last_good_one(monkeypatch, capsys):
+    class Fragile(CartPoleEnv):
+        steps = 0
+
+        def step(self, action):
+            self.steps += 1
+            if self.steps > 70:
+                raise OSError("the simulator has gone")
+            return super().step(action)
+
+    register(monkeypatch, Fragile)
+    flags = "--env Own-v0"
+    assert run(f"{TRAIN} {flags} -params n_episodes:2") == 0
+    assert run(f"{TRAIN} {flags} -params n_episodes:2 -n 200") == 2
+    (checkpoint,) = Path("logs/evpg/Own-v0_2").glob("*.zip")
+    assert EVPG.load(checkpoint)._n_updates == 7
+    capsys.readouterr()
+    assert run(f"enjoy {flags} --no-render -n 5") == 0
+    assert f"Loading {Path('logs/evpg/Own-v0_1/Own-v0.zip')}" in capsys.readouterr().out
+    assert run(f"enjoy {flags} --no-render -n 5 --load-last-checkpoint") == 0
+    assert f"Loading {checkpoint}" in capsys.readouterr().out
+    assert run(f"enjoy {flags} --no-render --load-best") == 2
+
+
+def test_runs_in_a_folder_with_brackets_do_not_overwrite_each_other():
+    assert run(f"{TRAIN} -f logs[a]") == run(f"{TRAIN} -f logs[a]") == 0
+    assert len(list(Path("logs[a]").rglob("*.zip"))) == 2
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends signals to single processes")
+def test_ctrl_c_in_mid_step_saves_the_model_of_environments_in_subprocesses(monkeypatch):
+    main_process = os.getpid()
+
+    class Interrupted(CartPoleEnv):
+        steps = 0
+
+        def step(self, action):
+            self.steps += 1
+            if self.steps == 13 and self.np_random_seed == 2:  # The second worker, while the first has replied.
+                os.kill(os.getpid(), signal.SIGINT)
+                os.kill(main_process, signal.SIGINT)
+                return *super().step(action)[:4], {"larger than a pipe": np.zeros(10**6)}
+            return super().step(action)
+
+    register(monkeypatch, Interrupted)
+    # A forked worker starts at once.
+    monkeypatch.setattr(subprocesses, "make_vec_env", partial(subprocesses.make_vec_env, start_method="fork"))
+    usual_handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert run(f"{TRAIN} --env Own-v0 -n 1000 --vec-env subproc -params n_envs:2 n_episodes:2 normalize:true") == 0
+    finally:
+        signal.signal(signal.SIGINT, usual_handler)
+    assert saved(env_id="Own-v0")._n_updates == 2
+    assert Path("logs/evpg/Own-v0_1/Own-v0/vecnormalize.pkl").is_file()
+
+
+def test_a_search_scores_trials_that_end_early_and_keeps_the_settings_of_flags():
+    assert run(f"{SEARCH} --n-trials 2 -n 1e6 -params max_updates:1 gamma:0.5 n_episodes:3") == 0
+    assert [trial.value >= 8 for trial in trials()] == [True, True]
+    assert not {"one_minus_gamma", "n_episodes", "group_size"} & trials()[0].params.keys()
+
+
+def test_a_stored_search_goes_on_with_its_own_choices():
+    study = optuna.create_study()
+    study.optimize(lambda trial: len(trial.suggest_categorical("criterion", ["evv", "evm", "a2c"])), n_trials=1)
+    assert search_spaces.sample("evpg", study.ask())["criterion"] in ("evv", "evm", "a2c")
+
+
+def test_a_trials_settings_go_on_top_of_the_files():
+    sampled = {"net_arch": "tiny", "activation_fn": "relu", "n_episodes": 7, "target_kl": 0.5, "target_kl_falls": True}
+    settings = {"policy_kwargs": "dict(net_arch=[8], log_std_init=-1)", "group_size": 3}
+    assert search_spaces.to_hyperparams(sampled, settings) == {
+        "policy_kwargs": {"net_arch": [32], "activation_fn": nn.ReLU, "log_std_init": -1},
+        "n_episodes": 9,
+        "target_kl": "lin_0.5",
+    }
