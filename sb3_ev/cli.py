@@ -1,7 +1,6 @@
 """The ``sb3-ev`` command."""
 
 import argparse
-import ast
 import os
 import sys
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ from typing import Any
 
 from sb3_ev import __version__
 from sb3_ev.zoo import commands
+from sb3_ev.zoo.flags import StoreSettings
 
 _SELF_EXPLANATORY = (ValueError, TypeError, OSError, ImportError)
 _TRACEBACK_SWITCH = "SB3_EV_TRACEBACK"
@@ -35,72 +35,105 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
 
 
-def _compare(seeds: int = 10, first_seed: int = 0, hyperparams: Sequence[Any] = (), **options: Any) -> int:
-    from sb3_ev.study import compare
+def _compare(seeds: int = 10, first_seed: int = 0, **options: Any) -> int:
+    from sb3_ev.study import Variant, compare
 
-    result = compare(seeds=range(first_seed, first_seed + seeds), hyperparams=dict(hyperparams), **options)
+    if "methods" in options:
+        options["methods"] = [each if isinstance(each, str) else Variant(*each) for each in options["methods"]]
+    result = compare(seeds=range(first_seed, first_seed + seeds), **options)
     if result.figures:
         print(f"Figures: {result.figures[0].parent}")
     if result.failures:
-        print(f"{len(result.failures)} run(s) failed. Repeat the command to try them again.", file=sys.stderr)
+        print(
+            f"{len(result.failures)} run(s) failed. Repeat the command to try them again. "
+            "Once a task has a finished run, other settings need another --out folder.",
+            file=sys.stderr,
+        )
     return 1 if result.failures else 0
 
 
-def _plot(folder: str, **options: Any) -> int:
+def _plot(folder: str, scale: str | None = None, **options: Any) -> int:
     from sb3_ev.study.compare import plot, report
+    from sb3_ev.study.results import Study
+    from sb3_ev.study.scale import store_scale
 
-    figures = plot(folder, **options)
-    report(folder)
-    print(f"Figures: {figures[0].parent}")
+    if scale:
+        store_scale(folder, scale)
+    study = Study(folder)
+    try:
+        report(study)
+    finally:
+        plot(study, **options)
+    print(f"Figures: {study.path / 'figures'}")
     return 0
 
 
-def _setting(word: str) -> tuple[str, Any]:
-    key, colon, text = word.partition(":")
-    if not colon:
-        raise argparse.ArgumentTypeError(f"write {word!r} as key:value, such as n_episodes:4")
-    try:
-        return key, ast.literal_eval(text)
-    except (ValueError, SyntaxError):
-        return key, text
+class _StoreMethods(argparse.Action):
+    """Names of methods. ``NAME=METHOD`` starts a variant, and the ``key:value`` words after it are its settings."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        methods: list[Any] = []
+        for word in values:
+            name, equals, method = word.partition("=")
+            if ":" not in word:
+                methods.append((name, method, {}) if equals else name)
+            elif methods and not isinstance(methods[-1], str) and "=" not in word.partition(":")[0]:
+                StoreSettings(self.option_strings, "settings")(parser, parsed := argparse.Namespace(), [word])
+                methods[-1][2].update(parsed.settings)
+            else:
+                raise argparse.ArgumentError(self, f"{word!r} follows no variant. Write one as: fast=evv gamma:0.9")
+        setattr(namespace, self.dest, methods)
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="sb3-ev", description="Policy gradients over whole episodes, for SB3.")
+    parser = argparse.ArgumentParser(prog="sb3-ev", description="Empirical-variance policy gradients for SB3.")
     parser.add_argument("--version", action="version", version=__version__)
     subcommands = parser.add_subparsers(required=True, metavar="{train,enjoy,compare,plot}")
     subcommands.add_parser("train", help="train with RL Zoo and its flags")
     subcommands.add_parser("enjoy", help="run a trained agent with RL Zoo and its flags")
 
     # A flag that is left out takes the Python function's default.
-    compare = subcommands.add_parser("compare", help="compare methods over seeds", argument_default=argparse.SUPPRESS)
+    compare = subcommands.add_parser(
+        "compare", help="compare methods over seeds and tasks", argument_default=argparse.SUPPRESS
+    )
     compare.set_defaults(run=_compare)
     add = compare.add_argument
-    add("--env", required=True, help="a Gymnasium id")
+    add("--env", required=True, nargs="+", help="a Gymnasium id, or several")
     add(
         "--methods",
         nargs="+",
+        action=_StoreMethods,
         metavar="METHOD",
-        help="reinforce reinforce-centred a2c evm evv (the default); a2c, evm or evv with -centred or -uncentred; "
-        "and SB3's own algorithms, sb3-ppo and sb3-a2c",
+        help="reinforce reinforce-centred a2c evm evv (the default); evs; a2c, evm, evv or evs with -centred or "
+        "-uncentred; evac and evac-a2c; any Zoo algorithm, tuned (sb3-ppo) or not (sb3-ppo-defaults); "
+        "or a variant with its settings, as in: natural=evv step:natural",
     )
     add("--seeds", type=int, help="how many seeds (default: 10)")
     add("--first-seed", type=int, help="the lowest seed (default: 0)")
-    add("-n", "--n-timesteps", type=float, help="each run's budget (default: the file's)")
+    add("-n", "--n-timesteps", help="each run's budget (default: the file's)")
     add("--out", help="the study's folder (default: study)")
     add("-conf", "--conf-file", help="a Zoo hyperparameter file, or a packaged one such as paper/cartpole-config1")
-    add("-params", "--hyperparams", nargs="+", type=_setting, metavar="KEY:VALUE", help="replace the file's settings")
+    add("-params", "--hyperparams", nargs="+", action=StoreSettings, metavar="KEY:VALUE", help="replace the file's")
     add("--probes", type=int, help="variance measurements after the one at the start; 0 for none (default: 10)")
     add("--probe-episodes", type=int, help="episodes per measurement (default: 50)")
     add("--goal", type=float, help="end each run when its last 20 episodes average this, and report how soon")
     add("--jobs", type=int, help="local processes (default: 1)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
-    add("--gym-packages", nargs="+", metavar="MODULE", help="modules that register environments")
+    add("--device", help="where the networks run, such as cpu or cuda (default: auto)")
+    add("--gym-packages", nargs="+", action="extend", metavar="MODULE", help="modules that register environments")
 
-    plot = subcommands.add_parser("plot", help="draw a study's figures again", argument_default=argparse.SUPPRESS)
+    plot = subcommands.add_parser(
+        "plot", help="make a study's tables and figures again", argument_default=argparse.SUPPRESS
+    )
     plot.set_defaults(run=_plot)
     plot.add_argument("folder", help="the study's folder")
-    plot.add_argument("--formats", nargs="+", choices=["png", "pdf", "svg"], help="default: png")
-    for command in (compare, plot):
-        command.add_argument("--by", choices=["step", "update"], help="the horizontal axis (default: as the budget)")
+    for add in (compare.add_argument, plot.add_argument):
+        add("--scale", metavar="FILE", help="a YAML file with each task's random and good reward, for the scores")
+        add("--formats", nargs="+", choices=["png", "pdf", "svg"], help="the figures' formats (default: png)")
+        add(
+            "--by",
+            type=lambda axis: axis.removesuffix("s"),
+            choices=["step", "update", "second"],
+            help="the horizontal axis (default: as the budget)",
+        )
     return parser

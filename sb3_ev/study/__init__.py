@@ -1,10 +1,16 @@
-"""Comparisons of methods over many seeds. Needs the ``study`` extra."""
+"""Comparisons of methods over many seeds, on one task or many. Needs the ``study`` extra."""
 
 from sb3_ev.support.extras import require
 
 require("study", "A study")
 
-from sb3_ev.study.compare import Comparison, compare  # noqa: E402
-from sb3_ev.study.figures import plot  # noqa: E402
+try:
+    from sb3_ev.study.compare import Comparison, compare
+    from sb3_ev.study.figures import plot
+    from sb3_ev.study.names import Variant
+except ModuleNotFoundError as error:
+    raise ImportError(
+        f"A study needs {error.name}. Install sb3-ev's 'study' extra: in its source folder, pip install \".[study]\""
+    ) from error
 
-__all__ = ["Comparison", "compare", "plot"]
+__all__ = ["Comparison", "Variant", "compare", "plot"]

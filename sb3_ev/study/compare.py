@@ -1,29 +1,36 @@
-"""The paper's experiment: the same settings and seeds for each method, then a table and figures."""
+"""The paper's experiment, on one task or many: the same seeds for each method, then tables and figures."""
 
 import importlib
 import math
+import numbers
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
-import gymnasium as gym
 import pandas as pd
+import torch
 from tqdm import tqdm
 
 from sb3_ev import zoo
-from sb3_ev.study import executors
-from sb3_ev.study.figures import check_axis, plot
-from sb3_ev.study.folder import StudyFolder
-from sb3_ev.study.methods import DEFAULT_METHODS, is_centred, method_names, method_settings, shared_settings
-from sb3_ev.study.run import Run, prepared
-from sb3_ev.study.summary import print_summary, summarize
+from sb3_ev.study import executors, names
+from sb3_ev.study.figures import check_figure_options, plot
+from sb3_ev.study.folder import FORMAT_VERSION, StudyFolder
+from sb3_ev.study.names import DEFAULT_METHODS, Variant
+from sb3_ev.study.plan import Command, Precedent, TaskPlan
+from sb3_ev.study.results import Study
+from sb3_ev.study.run import Run
+from sb3_ev.study.scale import read_scale
+from sb3_ev.study.tables import report
 from sb3_ev.support import checks, extras
-from sb3_ev.support.files import write_atomically
 from sb3_ev.zoo import config
+
+_MOST_SEEDS = 10_000
+_MOST_PROBE_EPISODES = 100_000
+_HIGHEST_SEED = 2**32 - 1  # NumPy's global generator takes no more.
 
 
 @dataclass(frozen=True)
@@ -31,18 +38,20 @@ class Comparison:
     """What ``compare`` found.
 
     :ivar summary: a row for each method in the folder, as in ``summary.csv``
-    :ivar failures: the error of each run that failed, by method and seed
+    :ivar failures: the error of each run that failed, by method and seed; across tasks, by task, method and seed
     :ivar figures: the paths of the figures
+    :ivar scores: across tasks, each method's mean score on each task, as in ``scores.csv``
     """
 
     summary: pd.DataFrame
-    failures: dict[tuple[str, int], str]
+    failures: dict[tuple[Any, ...], str]
     figures: list[Path]
+    scores: pd.DataFrame | None = None
 
 
 def compare(
-    env: str,
-    methods: Sequence[str] = DEFAULT_METHODS,
+    env: str | Sequence[str],
+    methods: Sequence[str | Variant] = DEFAULT_METHODS,
     *,
     seeds: int | Iterable[int] = 10,
     n_timesteps: int | None = None,
@@ -52,109 +61,177 @@ def compare(
     probes: int = 10,
     probe_episodes: int = 50,
     goal: float | None = None,
+    scale: str | Path | Mapping[str, Any] | None = None,
     by: str | None = None,
+    formats: Sequence[str] = ("png",),
     jobs: int = 1,
     scheduler: str | None = None,
+    device: str = "auto",
     gym_packages: Sequence[str] = (),
 ) -> Comparison:
-    """Train each method on each seed, store the curves in ``out``, print a table and draw the figures.
+    """Train each method on each task and seed, store the curves in ``out``, print tables and draw the figures.
 
     Runs that ``out`` already holds are not repeated.
 
-    :param env: a Gymnasium id
-    :param methods: ``reinforce``, ``reinforce-centred``, ``a2c``, ``evm``, ``evv`` (these three also with
-        ``-centred`` or ``-uncentred``), ``sb3-ppo`` and ``sb3-a2c``
+    :param env: a Gymnasium id, or several
+    :param methods: names such as ``evv``, ``evac``, ``sb3-ppo`` and ``sb3-sac-defaults``, or ``Variant`` objects
     :param seeds: a count, for seeds from 0, or the seeds themselves
     :param n_timesteps: each run's budget, if not the file's
     :param out: the study's folder
-    :param conf_file: a Zoo hyperparameter file or the name of a packaged one; by default the tuned file
+    :param conf_file: a Zoo hyperparameter file or the name of a packaged one; by default the tuned files
     :param hyperparams: settings that replace the file's
     :param probes: measure the gradient's variance at the start and this many times more; 0 never does
     :param probe_episodes: the episodes of each measurement
-    :param goal: end a run when its last 20 training episodes average this, and report how soon that was
-    :param by: draw the figures by ``"step"`` or by ``"update"``
+    :param goal: on one task, end a run when its last 20 training episodes average this, and report how soon
+    :param scale: for each task, the rewards that score 0 and 100: a YAML file, or a mapping from task to pair
+    :param by: draw the figures by ``"step"``, ``"update"`` or ``"second"``
+    :param formats: the figures' formats: any of ``"png"``, ``"pdf"`` and ``"svg"``
     :param jobs: the number of local processes
     :param scheduler: the address of a Dask scheduler, to run there instead
+    :param device: where the networks run, such as ``"cpu"`` or ``"cuda"``
     :param gym_packages: modules to import first, here and on every worker
     """
     zoo.register()
-    for package in gym_packages:
-        importlib.import_module(package)
-    config.check_env_id(env)
-    jobs = _check_options(jobs, scheduler, by, goal)
+    jobs, seed_list = _check_jobs(jobs, scheduler), _seed_list(seeds)
+    check_figure_options(by, formats)
+    env_ids, packages = _find_tasks(env, gym_packages)
+    root = StudyFolder(out)
+    tasks = _tasks_in(root, env_ids, has_scale=scale is not None)
+    manifest = None if tasks is None else _manifest_of(root, tasks, scale, goal)
+    folders = {env_ids[0]: root} if tasks is None else {task: root.task(task) for task in tasks}
+
+    precedent = Precedent.among(list(folders.values()))
+    chosen = names.choose([methods] if isinstance(methods, str | Variant) else methods, precedent.variants)
     overrides = (hyperparams or {}) | ({} if n_timesteps is None else {"n_timesteps": n_timesteps})
-    shared = shared_settings(env, conf_file, overrides)
-    measuring: dict[str, Any] = {
-        "probes": checks.count("probes", probes, least=0),
-        "probe_episodes": checks.count("probe_episodes", probe_episodes, least=2),
-        "goal": None if goal is None else float(goal),
-    }
-    spec = gym.spec(env)
-    registered = {"max_episode_steps": spec.max_episode_steps, "kwargs": spec.kwargs}
-    settings = {"env": env, "registered": registered, "hyperparams": shared, **measuring}
-    names = method_names([methods] if isinstance(methods, str) else methods)
-    by_method = {name: method_settings(name, env, shared) for name in names}
-    env_spec = cloudpickle.dumps(spec)
+    command = Command(chosen, conf_file, overrides, _measuring(probes, probe_episodes, goal), packages, _device(device))
+    plans = [TaskPlan(env_id, folders[env_id], command, precedent) for env_id in env_ids]
+    for note in dict.fromkeys(note for plan in plans for note in plan.notes()):
+        print(note, file=sys.stderr)
     # Seed by seed, so that an interrupted study is a smaller fair one.
-    runs = [
-        Run(name, seed, *by_method[name], env_spec, tuple(gym_packages), **measuring)
-        for seed in _seed_list(seeds)
-        for name in names
-    ]
+    runs = [replace(run, seed=seed) for seed in seed_list for plan in plans for run in plan.runs]
+    waiting = [run for run in runs if not folders[run.env].is_done(run)]
+    for run in {(run.env, run.method): run for run in waiting}.values():
+        # A cluster's workers may have a device that this machine lacks.
+        plans[env_ids.index(run.env)].try_out(run, "cpu" if scheduler else run.device)
 
-    folder = StudyFolder(out)
-    folder.check(settings, runs)
-    waiting = [run for run in runs if not folder.is_done(run)]
-    for run in {run.method: run for run in waiting}.values():
-        with prepared(run):  # A bad setting fails here, before anything is written.
-            pass
-    folder.create(settings)
-    failures = _execute(folder, waiting, len(runs), jobs, scheduler)
+    if manifest:
+        root.write_manifest(manifest)
+    for plan in plans:
+        plan.folder.write_manifest(plan.manifest)
+    failed = _execute(folders, waiting, len(runs), jobs, scheduler)
+    failures = {key if tasks else key[1:]: error for key, error in failed.items()}
 
-    summary = report(folder.path)
-    return Comparison(summary, failures, plot(out, by) if len(summary) else [])
-
-
-def report(path: str | Path) -> pd.DataFrame:
-    """Print the table of all the runs in a folder, and store it as ``summary.csv``."""
-    folder = StudyFolder(path)
-    settings, runs = folder.settings(), folder.runs()
-    summary = summarize(runs, settings)
-    if not runs:
-        return summary
-    write_atomically(folder.path / "summary.csv", summary.to_csv(float_format="%.6g").encode())
-    print_summary(summary)
-    if "reinforce-centred" not in runs and any(is_centred(name, settings["hyperparams"]) for name in runs):
-        print("The centred methods may owe their gain to centring alone. Add reinforce-centred to tell.")
-    if len({str(run.facts["versions"]) for stored in runs.values() for run in stored}) > 1:
-        print("The runs were made with different package versions. Each run's JSON file lists its own.")
-    return summary
+    study = Study(root.path)
+    try:
+        summary = report(study)
+    finally:  # A table that is open in a spreadsheet keeps no figure from being drawn.
+        figures = plot(study, by, formats) if study.tasks else []
+    return Comparison(summary, failures, figures, study.scores.by_task() if study.scores else None)
 
 
-def _check_options(jobs: int, scheduler: str | None, by: str | None, goal: float | None) -> int:
+def _check_jobs(jobs: int, scheduler: str | None) -> int:
     jobs = checks.count("jobs", jobs)
     if scheduler:
         extras.require("dask", "A study on a cluster")
         if jobs > 1:
             raise ValueError("With a scheduler, its workers set how many runs go at once. Leave jobs out.")
-    check_axis(by)
-    if goal is not None and not math.isfinite(goal):
-        raise ValueError(f"goal must be a finite reward, not {goal}.")
     return jobs
 
 
+def _measuring(probes: int, probe_episodes: int, goal: float | None) -> dict[str, Any]:
+    if goal is not None and not (isinstance(goal, numbers.Real) and math.isfinite(goal)):
+        raise ValueError(f"goal must be a finite reward, not {goal!r}.")
+    if checks.count("probe_episodes", probe_episodes, least=2) > _MOST_PROBE_EPISODES:
+        raise ValueError(f"probe_episodes must be {_MOST_PROBE_EPISODES:,} or less, not {probe_episodes}.")
+    return {
+        "probes": checks.count("probes", probes, least=0),
+        "probe_episodes": int(probe_episodes),
+        "goal": None if goal is None else float(goal),
+    }
+
+
+def _device(device: str) -> str:
+    try:
+        return "auto" if device == "auto" else str(torch.device(device))
+    except (RuntimeError, TypeError):
+        raise ValueError(f"device must be auto, cpu, cuda or another of torch's devices, not {device!r}.") from None
+
+
 def _seed_list(seeds: int | Iterable[int]) -> list[int]:
-    if not isinstance(seeds, Iterable):
-        return list(range(checks.count("seeds", seeds)))
-    listed = list(dict.fromkeys(checks.count("A seed", seed, least=0) for seed in seeds))
+    each = seeds if isinstance(seeds, Iterable) else range(checks.count("seeds", seeds))
+    listed = [checks.count("A seed", seed, least=0) for seed in islice(each, _MOST_SEEDS + 1)]
     if not listed:
         raise ValueError("seeds is empty. Give a count, or one seed or more.")
-    return listed
+    if len(listed) > _MOST_SEEDS:
+        raise ValueError(
+            f"seeds asks for more than {_MOST_SEEDS:,} runs of each method. It says how many seeds, not which: "
+            "for one chosen seed, write --seeds 1 --first-seed N."
+        )
+    if max(listed) > _HIGHEST_SEED:
+        raise ValueError(f"The seeds reach {max(listed)}, and none may pass {_HIGHEST_SEED}. Lower --first-seed.")
+    return list(dict.fromkeys(listed))
+
+
+def _find_tasks(env: str | Sequence[str], gym_packages: Sequence[str]) -> tuple[list[str], tuple[str, ...]]:
+    """The ids, and the modules that register them. As in ``gymnasium.make``, an id may start with ``module:``."""
+    typed = list(env) if isinstance(env, Iterable) and not isinstance(env, str) else [env]
+    if not typed or not all(isinstance(each, str) for each in typed):
+        raise TypeError(f"env must be a Gymnasium id or a list of them, not {env!r}. Use gymnasium.register.")
+    packages = [gym_packages] if isinstance(gym_packages, str) else list(gym_packages)
+    for package in packages:
+        importlib.import_module(package)
+    env_ids = [config.check_env_id(each) for each in typed]
+    packages += [each.partition(":")[0] for each, env_id in zip(typed, env_ids, strict=True) if each != env_id]
+    return list(dict.fromkeys(env_ids)), tuple(packages)
+
+
+def _tasks_in(root: StudyFolder, env_ids: list[str], has_scale: bool) -> list[str] | None:
+    """Every task of the study, or None if ``root`` is to be the folder of the only one."""
+    if root.exists() and root.tasks() is None:
+        stored = root.settings()["env"]
+        if len(env_ids) > 1 or has_scale:
+            raise ValueError(
+                f"{root.path} holds a study of {stored} alone, and a study across tasks has a folder for each. "
+                f"To keep its runs, move it to {StudyFolder('NEW').task(stored).path} and give --out NEW."
+            )
+        return None
+    tasks = root.tasks() or []
+    if not root.exists():
+        # A folder that holds only tasks' folders, named after them, becomes a study of those tasks.
+        owners = {root.task(env_id).path: env_id for env_id in env_ids}
+        for path in root.contents():
+            task = StudyFolder(path).settings().get("env") if StudyFolder(path).exists() else owners.get(path)
+            tasks.append(task if task and root.task(task).path == path and path.is_dir() else "")
+        if root.path.is_file() or "" in tasks:
+            raise ValueError(f"{root.path} exists and is not a study. Choose a new or empty folder.")
+        tasks = [*env_ids, *tasks] if tasks else []
+    if not tasks and len(env_ids) == 1 and not has_scale:
+        return None
+    tasks = list(dict.fromkeys([*tasks, *env_ids]))
+    by_folder: dict[str, str] = {}
+    for task in tasks:
+        folder = root.task(task)
+        if (other := by_folder.setdefault(folder.path.name.casefold(), task)) != task:
+            raise ValueError(f"{other} and {task} would share one folder. Register one under another id.")
+        if not folder.exists() and (folder.path.is_file() or {path.name for path in folder.contents()} - {"runs"}):
+            raise ValueError(f"{folder.path} exists and is not a study. Move it, or choose another folder.")
+    return tasks
+
+
+def _manifest_of(root: StudyFolder, tasks: list[str], scale: Any, goal: float | None) -> dict[str, Any]:
+    if goal is not None:
+        raise ValueError(
+            "goal ends runs early at one task's reward, so their final rewards cannot be scored across tasks. "
+            "Leave it out, or race on each task in a folder of its own."
+        )
+    before = root.settings() if root.exists() else {}
+    settings = before | {"tasks": tasks} | ({} if scale is None else read_scale(scale, tasks))
+    return {"format_version": FORMAT_VERSION, "settings": settings}
 
 
 def _execute(
-    folder: StudyFolder, runs: list[Run], n_total: int, jobs: int, scheduler: str | None
-) -> dict[tuple[str, int], str]:
+    folders: dict[str, StudyFolder], runs: list[Run], n_total: int, jobs: int, scheduler: str | None
+) -> dict[tuple[str, str, int], str]:
     if scheduler and runs:
         results = executors.on_dask(runs, scheduler)
     else:
@@ -162,12 +239,11 @@ def _execute(
     failures = {}
     with closing(results), tqdm(total=n_total, initial=n_total - len(runs), unit="run") as progress:
         for run, result in results:
-            folder.store(run, result)
+            folders[run.env].store(run, result)
             if result.error:
-                failures[run.method, run.seed] = result.error
-                cause = result.error.strip().splitlines()[-1]
-                progress.write(
-                    f"{run.method}, seed {run.seed} failed: {cause} See {folder.file(run, 'error')}", sys.stderr
-                )
+                failures[run.env, run.method, run.seed] = result.traceback
+                where = folders[run.env].file(run, "error")
+                message = f"{run.method}, seed {run.seed} failed on {run.env}: {result.error}\nSee {where}"
+                progress.write(message, sys.stderr)
             progress.update()
     return failures

@@ -7,9 +7,14 @@ import sys
 import threading
 from asyncio import CancelledError
 from collections.abc import Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
-from multiprocessing.connection import wait
-from typing import Any
+from functools import partial
+
+import cloudpickle
+import loky
+import psutil
+from loky.backend import get_context
 
 from sb3_ev.study.run import Result, Run, execute
 
@@ -23,59 +28,67 @@ def in_this_process(runs: Sequence[Run]) -> Results:
 
 
 def in_local_processes(runs: Sequence[Run], jobs: int) -> Results:
-    """Unlike in a process pool, a worker that dies takes only its own run with it."""
-    context = multiprocessing.get_context("spawn")
+    """Each job has a pool of one worker, since a worker that dies fails every run in its pool.
+
+    It also keeps each pool clear of Windows' limit of 63 processes to wait on.
+    """
+    # As under multiprocessing, workers import the main script, whose classes the settings may name.
+    context = get_context("loky_init_main")
+    new_pool = partial(loky.ProcessPoolExecutor, 1, context=context, initializer=_start_worker, initargs=(os.getpid(),))
     waiting = list(reversed(runs))
-    workers: dict[Any, Any] = {}
-    busy: dict[Any, Run] = {}
-    idle: list[Any] = []
+    idle: list[loky.ProcessPoolExecutor] = []
+    busy: dict[Future, tuple[Run, loky.ProcessPoolExecutor]] = {}
     try:
         while waiting or busy:
             while waiting and len(busy) < jobs:
-                if not idle:
-                    pipe, workers_end = context.Pipe()
-                    workers[pipe] = context.Process(target=_serve, args=(workers_end,), daemon=True)
-                    workers[pipe].start()
-                    workers_end.close()
-                    idle.append(pipe)
-                pipe = idle.pop()
-                busy[pipe] = waiting.pop()
-                with suppress(OSError):  # A dead worker shows below.
-                    pipe.send(busy[pipe])
-            ready: list[Any] = wait(list(busy))
-            for pipe in ready:
-                try:
-                    result = pipe.recv()
-                    idle.append(pipe)
-                except (EOFError, OSError):
-                    workers[pipe].join()
-                    result = Result(error=f"Its process died with exit code {workers[pipe].exitcode}.")
-                yield busy.pop(pipe), result
+                pool = idle.pop() if idle else new_pool()
+                with suppress(loky.BrokenProcessPool):  # It died between runs, so the next one gets this run.
+                    future = pool.submit(execute, waiting[-1])
+                    busy[future] = waiting.pop(), pool
+            for future in wait(busy, return_when=FIRST_COMPLETED).done:
+                run, pool = busy.pop(future)
+                error = future.exception()
+                if not isinstance(error, loky.BrokenProcessPool):
+                    idle.append(pool)
+                yield run, _lost(error) if error else future.result()
     finally:
-        for pipe, worker in workers.items():
-            worker.kill()
-            worker.join()
-            pipe.close()
+        for pool in (*idle, *(pool for _, pool in busy.values())):
+            pool.shutdown(kill_workers=True)
 
 
-def _serve(pipe: Any) -> None:
+def _lost(error: BaseException) -> Result:
+    result = Result.failure(error)
+    codes = str(error).partition("The exit codes of the workers are {")[2].partition("}")[0]
+    if codes:
+        result.error = f"Its process died with exit code {codes.replace('EXIT(', '').rstrip(')').replace('(', ' ')}."
+        result.traceback += result.error
+    return result
+
+
+def _start_worker(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C for all.
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
-    with suppress(EOFError, BrokenPipeError):
-        while True:
-            pipe.send(execute(pipe.recv()))
+    multiprocessing.set_start_method(None, force=True)  # An environment starts its processes as it would anywhere.
+    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
 
 
-def _exit_with_parent() -> None:
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    parent.join()
+def _exit_with(parent: int) -> None:
+    with suppress(psutil.Error):
+        psutil.Process(parent).wait()
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            child.kill()
     os._exit(1)
 
 
 def on_dask(runs: Sequence[Run], address: str) -> Results:
     """The scheduler gives a lost worker's runs to the others."""
     import distributed
+
+    # A scheduler unpickles its tasks. A local function goes by value and the run as bytes, so it imports none of ours.
+    def unpack_and_execute(packed: bytes) -> bytes:
+        import pickle
+
+        return pickle.loads(packed)()
 
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -84,10 +97,21 @@ def on_dask(runs: Sequence[Run], address: str) -> Results:
     with client:
         if not client.nthreads():
             print(f"Waiting for workers. Start one with: dask worker {address} --nthreads 1", file=sys.stderr)
-        futures = {client.submit(execute, run, pure=False): run for run in runs}
+        futures = {
+            client.submit(unpack_and_execute, cloudpickle.dumps(partial(_on_worker, run)), pure=False): run
+            for run in runs
+        }
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
-                result = future.result()
+                result = cloudpickle.loads(future.result())
             except (Exception, CancelledError) as error:
-                result = Result(error=f"{type(error).__name__}: {error}")
+                result = Result.failure(error)
+                if isinstance(error, ImportError):
+                    result.error = f"{result.error}. Install sb3-ev and the environment's packages on every worker."
             yield futures.pop(future), result
+
+
+def _on_worker(run: Run) -> bytes:
+    # Dask's workers are daemons, which multiprocessing forbids to start the processes that some simulators need.
+    multiprocessing.current_process().daemon = False
+    return cloudpickle.dumps(execute(run))

@@ -1,24 +1,31 @@
 """A study on disk.
 
-study.json                 the format version and the settings that all runs share
+study.json                 the format version, the settings that all runs share, and their origins
 runs/METHOD/seed-N.csv     a run's curves
 runs/METHOD/seed-N.json    its settings and package versions; written last, it marks the run as done
 runs/METHOD/seed-N.error   why it failed, until it succeeds
+
+A study of several tasks has one such folder for each, and a study.json that lists them.
 """
 
 import json
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from sb3_ev.study.methods import METHODS
-from sb3_ev.study.run import COLUMNS, Result, Run
+from sb3_ev.study import curves, names, text
+from sb3_ev.study.methods import TASK_KEYS
+from sb3_ev.study.run import Result, Run
 from sb3_ev.support.files import write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "study.json"
+_MARKER = re.compile(r"seed-(0|[1-9][0-9]*)\.json")
+_FACTS = {"method", "seed", "algo", "hyperparams", "reached_goal", "versions"}
 
 
 @dataclass(frozen=True)
@@ -30,43 +37,46 @@ class StoredRun:
 
 class StudyFolder:
     def __init__(self, path: str | Path) -> None:
-        self.path = Path(path)
+        self.path = Path(path).expanduser()
+        #: The copies that reading the runs has passed over.
+        self.ignored: set[Path] = set()
 
-    def settings(self) -> dict[str, Any]:
-        if not (self.path / _MANIFEST).is_file():
+    def exists(self) -> bool:
+        return (self.path / _MANIFEST).is_file()
+
+    def manifest(self) -> dict[str, Any]:
+        if not self.exists():
             raise FileNotFoundError(f"{self.path} holds no study. Give the --out folder of 'sb3-ev compare'.")
-        manifest = _read_json(self.path / _MANIFEST)
-        if not isinstance(manifest, dict) or not {"format_version", "settings"} <= manifest.keys():
+        manifest = _read_json(self.path / _MANIFEST, "Restore it, or choose another folder.")
+        if not (
+            isinstance(manifest, dict)
+            and isinstance(manifest.get("format_version"), int)
+            and isinstance(manifest.get("settings"), dict)
+        ):
             raise ValueError(f"{self.path / _MANIFEST} was not written by sb3-ev. Choose another folder.")
         if manifest["format_version"] > FORMAT_VERSION:
             raise ValueError(
                 f"{self.path} has study format version {manifest['format_version']}, and this sb3-ev reads "
                 f"up to version {FORMAT_VERSION}. Upgrade sb3-ev to open it."
             )
-        return manifest["settings"]
+        return manifest
 
-    def check(self, settings: dict[str, Any], runs: list[Run]) -> None:
-        """Refuse a folder that holds anything but this same study."""
-        if not (self.path / _MANIFEST).exists():
-            if self.path.is_file() or any(self.path.glob("[!.]*")):
-                raise ValueError(f"{self.path} exists and is not a study. Choose a new or empty folder.")
-            return
-        differences = _differences(self.settings(), json.loads(_as_json(settings)))
-        # The peers' settings come from Zoo, and may change with it.
-        for method, run in {run.method: run for run in runs}.items():
-            for marker in self._markers(method)[:1]:
-                differences = differences or _differences(
-                    _read_json(marker)["hyperparams"], json.loads(_as_json(run.hyperparams))
-                )
-        if differences:
-            raise ValueError(
-                f"{self.path} holds a study with other settings: {'; '.join(differences)}. "
-                "Repeat its settings to extend it, or choose another folder."
-            )
+    def settings(self) -> dict[str, Any]:
+        return self.manifest()["settings"]
 
-    def create(self, settings: dict[str, Any]) -> None:
-        if not (self.path / _MANIFEST).exists():
-            _write_json(self.path / _MANIFEST, {"format_version": FORMAT_VERSION, "settings": settings})
+    def write_manifest(self, manifest: dict[str, Any]) -> None:
+        if not self.exists() or text.differences(self.manifest(), text.plain(manifest)):
+            _write_json(self.path / _MANIFEST, manifest)
+
+    def tasks(self) -> list[str] | None:
+        """The tasks of a study that has a folder for each."""
+        return self.settings().get("tasks") if self.exists() else None
+
+    def task(self, env_id: str) -> "StudyFolder":
+        return StudyFolder(self.path / re.sub("[/:]", "-", env_id))
+
+    def contents(self) -> list[Path]:
+        return sorted(self.path.glob("[!.]*"))
 
     def file(self, run: Run, suffix: str) -> Path:
         return self.path / "runs" / run.method / f"seed-{run.seed}.{suffix}"
@@ -76,56 +86,97 @@ class StudyFolder:
 
     def store(self, run: Run, result: Result) -> None:
         if result.error:
-            write_atomically(self.file(run, "error"), result.error.encode())
+            write_atomically(self.file(run, "error"), result.traceback.encode(errors="replace"))
             return
-        curves = pd.DataFrame(result.rows, columns=list(COLUMNS)).astype({"episodes": "Int64", "probe": "Int64"})
-        write_atomically(self.file(run, "csv"), curves.to_csv(index=False).encode())
-        _write_json(self.file(run, "json"), {"method": run.method, "seed": run.seed, **result.facts})
+        write_atomically(self.file(run, "csv"), curves.as_csv(result.rows))
+        facts = text.plain(result.facts, by_type=self.manifest()["format_version"] == 1)
+        _write_json(self.file(run, "json"), {"method": run.method, "seed": run.seed, **facts})
         self.file(run, "error").unlink(missing_ok=True)
+
+    def facts(self) -> dict[str, list[dict[str, Any]]]:
+        """What is stored about every finished run, by method and in the order of the seeds."""
+        folders = {folder.name: folder for folder in (self.path / "runs").glob("*") if folder.is_dir()}
+        found = {name: list(self._facts_in(folders[name])) for name in names.in_order(folders)}
+        return {name: sorted(runs, key=lambda facts: facts["seed"]) for name, runs in found.items() if runs}
+
+    def _facts_in(self, folder: Path) -> Iterator[dict[str, Any]]:
+        cure = "Delete it, and 'sb3-ev compare' will run it again."
+        for marker in folder.glob("[!.]*.json"):
+            if not (named := _MARKER.fullmatch(marker.name)):
+                self.ignored.add(marker)
+            elif marker.with_suffix(".csv").exists():
+                facts = _read_json(marker, cure)
+                if not (isinstance(facts, dict) and facts.keys() >= _FACTS):
+                    raise ValueError(f"{marker} does not describe a run. {cure}")
+                if facts["method"] != folder.name and not self._is_method(folder.name):
+                    self.ignored.add(folder)
+                elif (facts["method"], facts["seed"]) != (folder.name, int(named[1])):
+                    raise ValueError(f"{marker} is a copy of {facts['method']}'s run with seed {facts['seed']}. {cure}")
+                else:
+                    yield facts
+
+    def _is_method(self, name: str) -> bool:
+        return name in names.built_in() or (self.exists() and name in self.manifest().get("variants", {}))
 
     def runs(self) -> dict[str, list[StoredRun]]:
         """Every finished run, by method and in the order of the seeds."""
-        stored = {method: list(map(_read_run, self._markers(method))) for method in METHODS}
-        return {method: sorted(runs, key=lambda run: run.seed) for method, runs in stored.items() if runs}
+        manifest, stored = self.manifest(), self.facts()
+        self.check_runs(stored, manifest)
+        return {method: [self._read_run(facts) for facts in runs] for method, runs in stored.items()}
 
-    def _markers(self, method: str) -> list[Path]:
-        markers = (self.path / "runs" / method).glob("seed-*.json")
-        return sorted(marker for marker in markers if marker.with_suffix(".csv").exists())
+    def check_runs(self, stored: dict[str, list[dict[str, Any]]], manifest: dict[str, Any]) -> None:
+        """Refuse a run that was copied in from a study with other settings."""
+        shared = manifest["settings"]["hyperparams"]
+        for method, runs in stored.items():
+            # The peers of format 1 had wrappers of their own.
+            common = {
+                key: shared.get(key) for key in (TASK_KEYS if manifest["format_version"] > 1 else ["n_timesteps"])
+            }
+            if method in names.OURS and runs[0]["algo"] in names.EPISODIC:
+                common |= shared | names.OURS[method][1]
+            expected = runs[0]["hyperparams"] | common
+            for facts in runs:
+                own = {key: None for key in common if key in TASK_KEYS} | facts["hyperparams"]
+                if found := text.differences(own, own | {key: expected[key] for key in own.keys() & expected.keys()}):
+                    raise ValueError(
+                        f"{self._path(facts, 'json')} is a run with other settings than its study's: "
+                        f"{'; '.join(found)}. Move it and its CSV file out of the study."
+                    )
+
+    def _read_run(self, facts: dict[str, Any]) -> StoredRun:
+        path, settings = self._path(facts, "csv"), facts["hyperparams"]
+        rows = curves.read_curves(path)
+        may_end_early = facts["reached_goal"] or settings.get("callback")
+        out_of_updates = settings.get("max_updates") and rows["update"].iloc[-1] >= settings["max_updates"]
+        if not (may_end_early or out_of_updates or rows["timesteps"].iloc[-1] >= settings["n_timesteps"]):
+            raise curves.damaged(path, "its last rows are missing")
+        return StoredRun(facts["seed"], rows, facts)
+
+    def _path(self, facts: dict[str, Any], suffix: str) -> Path:
+        return self.path / "runs" / facts["method"] / f"seed-{facts['seed']}.{suffix}"
 
 
-def _read_run(marker: Path) -> StoredRun:
-    facts, path = _read_json(marker), marker.with_suffix(".csv")
-    try:
-        curves = pd.read_csv(path, usecols=list(COLUMNS), dtype=float)
-        if not curves["reward"].notna().any():
-            raise ValueError("it has no reward")
-    except ValueError as error:
-        raise ValueError(f"{path} is damaged ({error}). Delete it, and 'sb3-ev compare' will run it again.") from None
-    return StoredRun(facts["seed"], curves, facts)
+def write_outputs(outputs: dict[Path, bytes]) -> None:
+    """Write tables and figures. One that cannot be replaced keeps no other from being written."""
+    locked = []
+    for path, content in outputs.items():
+        try:
+            write_atomically(path, content)
+        except PermissionError:
+            locked.append(str(path))
+    if locked:
+        raise PermissionError(
+            f"Could not write {', '.join(locked[:5])}: it is open in another program, such as a spreadsheet, or "
+            "read-only. Every run is kept. Close it and repeat the command."
+        )
 
 
-def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
-    differences = []
-    for key in sorted(stored.keys() | wanted.keys()):
-        old, new = stored.get(key), wanted.get(key)
-        if isinstance(old, dict) and isinstance(new, dict):
-            differences += _differences(old, new)
-        elif old != new:
-            differences.append(f"{key} is {old!r} there and {new!r} here")
-    return differences
-
-
-def _read_json(path: Path) -> Any:
+def _read_json(path: Path, cure: str) -> Any:
     try:
         return json.loads(path.read_bytes())
     except ValueError as error:
-        raise ValueError(f"{path} is damaged ({error}). Restore it, or delete it with its runs.") from None
+        raise ValueError(f"{path} is damaged ({error}). {cure}") from None
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
-    write_atomically(path, f"{_as_json(content)}\n".encode())
-
-
-def _as_json(content: dict[str, Any]) -> str:
-    """An environment's registered arguments can be any objects. Those with no text form stand as their type."""
-    return json.dumps(content, indent=2, default=lambda value: getattr(value, "tolist", lambda: type(value).__name__)())
+    write_atomically(path, f"{json.dumps(text.plain(content), indent=2)}\n".encode())

@@ -6,7 +6,6 @@ import platform
 import threading
 import time
 import traceback
-from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from copy import deepcopy
@@ -17,23 +16,25 @@ from typing import Any
 
 import cloudpickle
 import gymnasium as gym
+import torch
 from rl_zoo3 import ALGOS
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ev import __version__, gradient_variance, zoo
 from sb3_ev.rollout.callback_bridge import RolloutCallback
+from sb3_ev.study.episodes import Goal, ReportEveryEpisode, number_the_environments
+from sb3_ev.study.names import EPISODIC
 from sb3_ev.support.threads import one_torch_thread
 from sb3_ev.variance.probe import probe_seed
 from sb3_ev.zoo.manager import ALGORITHMS, Manager
 
-GOAL_WINDOW = 20
-COLUMNS = ("update", "timesteps", "seconds", "episodes", "reward", "probe", "variance", "without_baseline", "ratio")
 # Runs seed the process's global generators, so a worker with several threads takes them one by one.
 _ONE_AT_A_TIME = threading.Lock()
 
 
 @dataclass(frozen=True)
 class Run:
+    env: str
     method: str
     seed: int
     algo: str
@@ -41,6 +42,9 @@ class Run:
     #: Pickled by value, so that an environment registered in a script reaches the workers.
     env_spec: bytes
     gym_packages: tuple[str, ...]
+    device: str
+    #: Whether each seed has environments of its own. In study format 1, neighbouring seeds share all but one.
+    separate_envs: bool
     probes: int
     probe_episodes: int
     goal: float | None
@@ -53,6 +57,12 @@ class Result:
     rows: list[dict[str, float]] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)
     error: str | None = None
+    traceback: str = ""
+
+    @classmethod
+    def failure(cls, error: BaseException) -> "Result":
+        message = "".join(traceback.format_exception_only(error)).strip()
+        return cls(error=message, traceback="".join(traceback.format_exception(error)))
 
 
 class _GoalReachedError(Exception):
@@ -66,12 +76,14 @@ class _Recorder(RolloutCallback):
         super().__init__()
         self.run, self.probe_env = run, probe_env
         self.rows: list[dict[str, float]] = []
-        self.reached_goal = False
+        self.goal: Goal | None = None
         self._rewards: list[float] = []
-        self._window: deque[float] = deque(maxlen=GOAL_WINDOW)
         self._n_updates = self._next_probe = 0
 
     def _on_training_start(self) -> None:
+        if self.run.goal is not None:
+            number_the_environments(self.training_env)
+            self.goal = Goal(self.run.goal, self.training_env.num_envs, whole_batches=self.run.algo in EPISODIC)
         self._start = time.perf_counter()
 
     def _on_rollout_end(self) -> None:
@@ -86,14 +98,16 @@ class _Recorder(RolloutCallback):
 
     def _read_episodes(self) -> None:
         finished = self.model.ep_info_buffer
-        while finished:
-            self._rewards.append(float(finished.popleft()["r"]))
-            self._window.append(self._rewards[-1])
-            if self.run.goal is not None and len(self._window) == GOAL_WINDOW:
-                self.reached_goal |= fmean(self._window) >= self.run.goal
-        if self.reached_goal:
-            self._add_row(last=True)
-            raise _GoalReachedError
+        if not finished:
+            return
+        episodes = list(finished)
+        finished.clear()
+        self._rewards += [float(episode["r"]) for episode in episodes]
+        if self.goal:
+            self.goal.add(episodes)
+            if self.goal.reached:
+                self._add_row(last=True)
+                raise _GoalReachedError
 
     def _add_row(self, last: bool = False) -> None:
         now, steps, settings = time.perf_counter(), self.model.num_timesteps, self.run.hyperparams
@@ -130,16 +144,22 @@ def prepared(run: Run) -> Iterator[tuple[Any, list[Any], VecEnv | None]]:
         importlib.import_module(package)
     spec = cloudpickle.loads(run.env_spec)
     gym.registry[spec.id] = spec
+    if run.device.startswith("cuda") and not torch.cuda.is_available():  # SB3 would take the CPU without a word.
+        raise ValueError(f"The device is {run.device}, but torch finds no CUDA device here. Use --device cpu.")
     manager = Manager(argparse.Namespace(), run.algo, spec.id, log_folder="", seed=run.seed, verbose=0)
-    settings, manager.env_wrapper, callbacks, manager.vec_env_wrapper = manager._preprocess_hyperparams(
-        deepcopy(run.hyperparams)
-    )
+    settings, wrap, callbacks, manager.vec_env_wrapper = manager._preprocess_hyperparams(deepcopy(run.hyperparams))
+    if wrap:
+        manager.env_wrapper = lambda env: ReportEveryEpisode(wrap(env))
     envs = [manager.create_envs(manager.n_envs, no_log=True)]
     try:
+        if settings.get("noise_type"):
+            settings = manager._preprocess_action_noise(settings, settings, envs[0])
         # The recorder empties this window as it goes, so it only has to hold one batch.
         settings["stats_window_size"] = 10**6
-        model = ALGOS[run.algo](env=envs[0], seed=run.seed, **settings)
-        if run.probes and not model.use_sde:
+        model = ALGOS[run.algo](env=envs[0], seed=run.seed, device=run.device, **settings)
+        if run.separate_envs:
+            envs[0].seed(run.seed * envs[0].num_envs)  # Environment i gets this plus i.
+        if run.probes and hasattr(model.policy, "evaluate_actions") and not model.use_sde:
             envs.append(manager.create_envs(1 if manager.normalize else min(run.probe_episodes, 10), no_log=True))
         yield model, callbacks, envs[1] if len(envs) > 1 else None
     finally:
@@ -152,8 +172,8 @@ def execute(run: Run) -> Result:
     with _ONE_AT_A_TIME, one_torch_thread():
         try:
             return _train(run)
-        except Exception:
-            return Result(error=traceback.format_exc())
+        except (Exception, SystemExit) as error:  # A simulator may answer trouble with sys.exit.
+            return Result.failure(error)
 
 
 def _train(run: Run) -> Result:
@@ -162,12 +182,15 @@ def _train(run: Run) -> Result:
         with suppress(_GoalReachedError):
             model.learn(run.hyperparams["n_timesteps"], [recorder, *callbacks], log_interval=None)
     if not any("reward" in row for row in recorder.rows):
-        raise ValueError("No episode ended within the budget. Raise n_timesteps.")
+        raise ValueError(
+            "No episode ended within the budget. Raise n_timesteps, or add a time limit to env_wrapper. "
+            "If the study has finished runs, do so in a new --out folder."
+        )
     versions = {name: version(name) for name in ("stable-baselines3", "rl_zoo3", "torch", "gymnasium", "numpy")}
     facts = {
         "algo": run.algo,
         "hyperparams": run.hyperparams,
-        "reached_goal": recorder.reached_goal,
+        "reached_goal": bool(recorder.goal and recorder.goal.reached),
         "versions": {"sb3-ev": __version__, "python": platform.python_version(), **versions},
     }
     return Result(recorder.rows, facts)

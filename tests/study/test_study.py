@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import signal
 import socket
 import subprocess
@@ -20,23 +19,10 @@ from toys import Toy
 
 from sb3_ev import EVPG
 from sb3_ev.cli import main
-from sb3_ev.study import compare, plot
-from sb3_ev.study.compare import report
-from sb3_ev.study.summary import bootstrap
+from sb3_ev.study import compare
+from sb3_ev.study.intervals import bootstrap
 
-TESTS = Path(__file__).parents[1]
 SMALL = "-n 200 --probes 2 --probe-episodes 3"
-
-
-@pytest.fixture(autouse=True)
-def in_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", str(TESTS))
-
-
-@pytest.fixture
-def no_figures(monkeypatch):
-    monkeypatch.setattr(sys.modules["sb3_ev.study.compare"], "plot", lambda *_: [])
 
 
 @pytest.fixture
@@ -95,14 +81,15 @@ def test_the_command_runs_every_method_and_draws_every_figure(capsys):
     assert main(["plot", "study", "--by", "update", "--formats", "svg"]) == 0
     names = ["reward", "spread", "variance", "ratio", "relative", "overview"]
     expected = {f"{name}-by-{ending}" for name in names for ending in ("step.png", "update.svg")}
-    assert set(os.listdir("study/figures")) == expected | {"time-per-step.png", "time-per-step.svg"}
+    expected |= {f"{name}.{ending}" for name in ("time-per-step", "reward-by-second") for ending in ("png", "svg")}
+    assert set(os.listdir("study/figures")) == expected
 
 
 @pytest.mark.usefixtures("no_figures")
 def test_a_run_is_what_the_python_line_trains():
-    Path("plain.yml").write_text("default: {policy: MlpPolicy, n_timesteps: 500}")
+    Path("plain.yml").write_text("default: {policy: MlpPolicy, n_timesteps: 500, n_episodes: 2}")
     result = compare("CartPole-v1", ["evm"], seeds=[3], conf_file="plain.yml", probes=2, probe_episodes=2)
-    model = EVPG("MlpPolicy", make_vec_env("CartPole-v1"), criterion="evm", seed=3).learn(500)
+    model = EVPG("MlpPolicy", make_vec_env("CartPole-v1"), criterion="evm", n_episodes=2, seed=3).learn(500)
     stored = pd.read_csv("study/runs/evm/seed-3.csv")
     rewards = np.reshape([info["r"] for info in model.ep_info_buffer], (-1, 2)).mean(1)
     assert stored["reward"].dropna().tolist() == rewards.tolist()
@@ -129,7 +116,10 @@ def test_the_bootstrap_interval_of_a_mean_is_about_two_standard_errors():
 
 
 @pytest.mark.usefixtures("no_figures")
-@pytest.mark.parametrize(("trouble", "jobs", "message"), [("raise", 1, "simulator broke"), ("die", 2, "exit code 9")])
+@pytest.mark.parametrize(
+    ("trouble", "jobs", "message"),
+    [("raise", 1, "simulator broke\nand said more"), ("exit", 1, "gave up"), ("die", 2, "exit code 9")],
+)
 def test_a_failed_run_loses_no_other_and_is_tried_again(trouble, jobs, message, capsys):
     Path("switch").write_text(trouble)
     assert main(troubled(f"--jobs {jobs}")) == 1
@@ -162,17 +152,21 @@ def test_a_stopped_study_leaves_no_worker_and_goes_on(start, ending, jobs, exit_
 
 @pytest.mark.usefixtures("no_figures")
 def test_a_dask_cluster_that_loses_a_worker_gives_the_local_curves(start):
+    """Its scheduler lacks this package, and its worker is a daemon, as Dask's are by default."""
+    Path("bare_dask.py").write_text(
+        "import runpy, sys\nsys.modules['sb3_ev'] = None\nrunpy.run_module('dask', run_name='__main__')"
+    )
     quiet = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    start("dask", "scheduler", "--port", 0, "--scheduler-file", "scheduler.json", *quiet)
+    start("bare_dask", "scheduler", "--port", 0, "--scheduler-file", "scheduler.json", *quiet)
     wait_for(lambda: Path("scheduler.json").exists() and "}" in Path("scheduler.json").read_text())
     address = json.loads(Path("scheduler.json").read_text())["address"]
-    workers = [start("dask", "worker", address, "--nthreads", n, "--no-nanny", *quiet) for n in (1, 2)]
+    nanny = psutil.Process(start("dask", "worker", address, "--nthreads", 2, *quiet).pid)
 
     Path("switch").write_text("hang")
     study = start("sb3_ev", *troubled(f"--seeds 5 --scheduler {address}"))
     wait_for(Path("switch.pid").exists)
     Path("switch").unlink()
-    {worker.pid: worker for worker in workers}[int(Path("switch.pid").read_text())].kill()
+    {worker.pid: worker for worker in nanny.children(recursive=True)}[int(Path("switch.pid").read_text())].kill()
     assert study.wait(240) == 0
     assert main(troubled("--seeds 5 --out local")) == 0
     assert len(curves("local")) == 5
@@ -201,7 +195,20 @@ def test_a_scheduler_that_does_not_answer(monkeypatch, capsys):
         ("--out new -params gama:0.9", "Did you mean 'gamma'"),
         ("--out new --env CartPole-v9", "Did you mean"),
         ("--out new --seeds 0", "one seed or more"),
+        ("--out new --seeds 10000000000", "more than 10,000"),
+        ("--out new --first-seed 4294967296", "--first-seed"),
+        ("--out new --probe-episodes 10000000000", "probe_episodes"),
         ("--out new --jobs 0", "jobs must be"),
+        ("--out new --device gpu", "device must be"),
+        ("--env CartPole-v1 Acrobot-v1", "move it to NEW/CartPole-v1"),
+        ("--out new --env CartPole-v1 Acrobot-v1 --goal 5", "goal"),
+        ("--out new --env CartPole-v1 Blackjack-v1", "evv cannot run on Blackjack-v1"),
+        ("--out new --env Pendulum-v1 CartPole-v1 --methods sb3-sac", "sb3-sac cannot run on CartPole-v1"),
+        ("--out new --methods evm=evv gamma:0.5", "name of its own"),
+        ("--out new --methods ../up=evv gamma:0.5", "cannot name a variant"),
+        ("--out new --methods x=evv gamma:0.5 X=evv gamma:0.6", "Two methods"),
+        ("--out new --methods x=evv frame_stack:2", "same task"),
+        ("--out new --methods x=evv gama:0.5", "Did you mean 'gamma'"),
     ],
 )
 def test_a_refused_study_touches_nothing(flags, message, capsys):
@@ -222,21 +229,3 @@ def test_an_environment_gets_its_arguments_unchanged_and_cannot_change_under_a_s
     gym.spec("Toy-v0").max_episode_steps = 5
     with pytest.raises(ValueError, match="max_episode_steps is 9 there and 5 here"):
         compare("Toy-v0", "evv", seeds=3, **settings)
-
-
-def test_a_study_of_format_1_opens_whole_and_a_newer_one_is_refused():
-    shutil.copytree(TESTS / "released" / "study-format-1", "study")
-    expected = pd.read_csv("study/summary.csv", index_col="method")
-    pd.testing.assert_frame_equal(report("study")[expected.columns], expected, check_dtype=False, rtol=1e-4)
-    assert len(plot("study")) == 7
-    settings = json.loads(Path("study/study.json").read_text())["settings"]
-    Path("empty.yml").write_text("default: {}")
-    del settings["registered"]
-    extended = compare(settings.pop("env"), ["evv"], seeds=3, conf_file="empty.yml", **settings)
-    assert extended.summary["seeds"].tolist() == [2, 3]
-
-    Path("study/study.json").write_text('{"format_version": 99, "settings": {}}')
-    with pytest.raises(ValueError, match="version 99"):
-        plot("study")
-    with pytest.raises(FileNotFoundError, match="holds no study"):
-        plot("nowhere")

@@ -1,0 +1,152 @@
+"""A study's folder, read once and reduced task by task, so that only one task's curves are in memory."""
+
+from collections import Counter
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sb3_ev.study import names
+from sb3_ev.study.folder import StoredRun, StudyFolder
+from sb3_ev.study.methods import TASK_KEYS
+from sb3_ev.study.scores import Scores
+from sb3_ev.study.summary import columns, run_figures, summarize
+from sb3_ev.zoo.manager import ALGORITHMS
+
+N_BINS = 50
+#: The column behind each horizontal axis.
+AXES = {"step": "timesteps", "update": "update", "second": "seconds"}
+
+
+class MethodResults:
+    """One method's runs on one task.
+
+    :ivar by_seed: each run's figures
+    :ivar rewards: for each axis, the bins' centres and a row of mean rewards for each run
+    :ivar probes: for each column, a row per run over the probes that all runs have
+    """
+
+    def __init__(self, name: str, runs: list[StoredRun], manifest: dict[str, Any]) -> None:
+        settings = manifest["settings"]
+        self.algo, self.hyperparams = runs[0].facts["algo"], runs[0].facts["hyperparams"]
+        self.label = names.label(name, self.algo, self.hyperparams, manifest.get("tuning", {}).get(name))
+        self.by_seed = pd.DataFrame([run_figures(run, settings) for run in runs], [run.seed for run in runs])
+        curves = [columns(run) for run in runs]
+        self.first_reward = np.mean([run["reward"][~np.isnan(run["reward"])][0] for run in curves])
+        self.seconds = np.mean([run["seconds"][-1] for run in curves])
+        self.rewards = {by: _binned(curves, axis, settings["goal"] is not None) for by, axis in AXES.items()}
+        common = sorted(set.intersection(*(set(run["probe"][~np.isnan(run["probe"])]) for run in curves)))
+        rows = [[np.argmax(run["probe"] == number) for number in common] for run in curves]
+        self.probes = {
+            name: np.array([run[name][picked] for run, picked in zip(curves, rows, strict=True)])
+            for name in (("probe", "variance", "ratio", *AXES.values()) if common else ())
+        }
+
+
+def _binned(runs: list[dict[str, np.ndarray]], axis: str, is_race: bool) -> tuple[np.ndarray, np.ndarray]:
+    # A run that stopped at its goal, or that was quicker, keeps its last reward. Otherwise all are cut to the shortest.
+    end = (max if is_race or axis == "seconds" else min)(run[axis][-1] for run in runs) or 1.0
+    centres = (np.arange(N_BINS) + 0.5) * end / N_BINS
+    curves = []
+    for run in runs:
+        played = ~np.isnan(run["reward"])
+        rows = played & (run[axis] <= end)
+        bins = np.clip((run[axis][rows] * N_BINS / end).astype(int), 0, N_BINS - 1)
+        counts = np.bincount(bins, run["episodes"][rows], N_BINS)
+        totals = np.bincount(bins, run["episodes"][rows] * run["reward"][rows], N_BINS)
+        filled = counts > 0
+        if filled.any():
+            curves.append(np.interp(centres, centres[filled], totals[filled] / counts[filled]))
+        else:
+            curves.append(np.full(N_BINS, run["reward"][played][0]))
+    return centres, np.array(curves)
+
+
+class TaskResults:
+    """:ivar notes: what a reader of the table should know"""
+
+    def __init__(self, folder: StudyFolder) -> None:
+        manifest, runs = folder.manifest(), folder.runs()
+        self.path, self.settings = folder.path, manifest["settings"]
+        self.methods = {name: MethodResults(name, stored, manifest) for name, stored in runs.items()}
+        counts = Counter(method.label for method in self.methods.values())
+        for name, method in self.methods.items():
+            method.label += f" ({name})" if counts[method.label] > 1 else ""
+        self.tuned = "evpg" in manifest.get("origins", {}).get("files", {}) and any(
+            method.algo in ALGORITHMS for method in self.methods.values()
+        )
+        self.versions = {str(run.facts["versions"]) for stored in runs.values() for run in stored}
+        self.notes = [f"Left out, as a copy: {path}" for path in sorted(folder.ignored)]
+        self.notes += [*self._unfair(), *_twins(folder.path, runs)]
+
+    def _unfair(self) -> Iterator[str]:
+        for name, method in self.methods.items():
+            if keys := [
+                key for key in TASK_KEYS if method.hyperparams.get(key) != self.settings["hyperparams"].get(key)
+            ]:
+                yield f"{name} played another task than the study's: its {', '.join(keys)} differs."
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        rows = {name: {"label": method.label, **summarize(method.by_seed)} for name, method in self.methods.items()}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
+
+
+def _twins(folder: Path, runs: dict[str, list[StoredRun]]) -> Iterator[str]:
+    """No two runs take the same seconds, so two files that agree throughout are one run."""
+    seen: dict[int, str] = {}
+    for method, stored in runs.items():
+        for run in stored:
+            name = f"{method}/seed-{run.seed}.csv"
+            if (first := seen.setdefault(hash(run.curves.to_numpy().tobytes()), name)) != name:
+                yield f"In {folder / 'runs'}, {name} and {first} are the same file. Delete the copy to run it again."
+                return
+
+
+class Study:
+    """Everything that tables and figures are made from.
+
+    :ivar tasks: the tasks that have a finished run
+    :ivar scores: None for a study of one task
+    """
+
+    def __init__(self, path: str | Path) -> None:
+        root = StudyFolder(path)
+        self.path, settings, listed = root.path, root.settings(), root.tasks()
+        folders = {settings["env"]: root} if listed is None else {task: root.task(task) for task in listed}
+        read = {task: TaskResults(folder) for task, folder in folders.items() if folder.exists()}
+        self.tasks = {task: results for task, results in read.items() if results.methods}
+        self.methods = names.in_order(name for task in self.tasks.values() for name in task.methods)
+        self.labels = {name: self._label(name) for name in self.methods}
+        self.notes = [note for task in read.values() for note in task.notes]
+        self.notes += [f"Left out, with no finished run: {task}" for task in listed or () if task not in self.tasks]
+        self.scores = None
+        if listed is not None and self.tasks:
+            finals = {
+                task: {name: method.by_seed["final_reward"].to_numpy() for name, method in results.methods.items()}
+                for task, results in self.tasks.items()
+            }
+            starts = {
+                task: float(np.mean([method.first_reward for method in results.methods.values()]))
+                for task, results in self.tasks.items()
+            }
+            self.scores = Scores(finals, starts, settings.get("scale", {}), settings.get("scale_source", ""))
+
+    def seconds(self, name: str) -> float:
+        """How long a run of a method took, on average over the tasks."""
+        return float(np.mean([task.methods[name].seconds for task in self.tasks.values()]))
+
+    def _label(self, name: str) -> str:
+        """A method's label on all tasks. What holds on only some says on how many."""
+        found = [task.methods[name] for task in self.tasks.values() if name in task.methods]
+        labels = [method.label for method in found]
+        if len(set(labels)) == 1:
+            return labels[0]
+        is_variant = name not in names.built_in()
+        inner = [text.removeprefix(f"{name} (").removesuffix(")") if is_variant else text for text in labels]
+        parts = Counter(part for text in inner for part in text.split(", "))
+        joined = ", ".join(part if n == len(found) else f"{part} on {n} of {len(found)}" for part, n in parts.items())
+        return f"{name} ({joined})" if is_variant else joined
