@@ -18,12 +18,12 @@ from tqdm import tqdm
 from sb3_ev import zoo
 from sb3_ev.study import executors, names
 from sb3_ev.study.figures import check_figure_options, plot
-from sb3_ev.study.folder import FORMAT_VERSION, StudyFolder
+from sb3_ev.study.folder import StudyFolder
+from sb3_ev.study.layout import Layout
 from sb3_ev.study.names import DEFAULT_METHODS, Variant
 from sb3_ev.study.plan import Command, Precedent, TaskPlan
 from sb3_ev.study.results import Study
 from sb3_ev.study.run import Run
-from sb3_ev.study.scale import read_scale
 from sb3_ev.study.tables import report
 from sb3_ev.support import checks, extras
 from sb3_ev.zoo import config
@@ -95,10 +95,13 @@ def compare(
     jobs, seed_list = _check_jobs(jobs, scheduler), _seed_list(seeds)
     check_figure_options(by, formats)
     env_ids, packages = _find_tasks(env, gym_packages)
-    root = StudyFolder(out)
-    tasks = _tasks_in(root, env_ids, has_scale=scale is not None)
-    manifest = None if tasks is None else _manifest_of(root, tasks, scale, goal)
-    folders = {env_ids[0]: root} if tasks is None else {task: root.task(task) for task in tasks}
+    layout = Layout(StudyFolder(out), env_ids, scale)
+    folders = layout.folders
+    if goal is not None and layout.across_tasks:
+        raise ValueError(
+            "goal ends runs early at one task's reward, so their final rewards cannot be scored across tasks. "
+            "Leave it out, or race on each task in a folder of its own."
+        )
 
     precedent = Precedent.among(list(folders.values()))
     chosen = names.choose([methods] if isinstance(methods, str | Variant) else methods, precedent.variants)
@@ -114,14 +117,13 @@ def compare(
         # A cluster's workers may have a device that this machine lacks.
         plans[env_ids.index(run.env)].try_out(run, "cpu" if scheduler else run.device)
 
-    if manifest:
-        root.write_manifest(manifest)
+    layout.create()
     for plan in plans:
         plan.folder.write_manifest(plan.manifest)
     failed = _execute(folders, waiting, len(runs), jobs, scheduler)
-    failures = {key if tasks else key[1:]: error for key, error in failed.items()}
+    failures = {key if layout.across_tasks else key[1:]: error for key, error in failed.items()}
 
-    study = Study(root.path)
+    study = Study(out)
     try:
         summary = report(study)
     finally:  # A table that is open in a spreadsheet keeps no figure from being drawn.
@@ -183,50 +185,6 @@ def _find_tasks(env: str | Sequence[str], gym_packages: Sequence[str]) -> tuple[
     env_ids = [config.check_env_id(each) for each in typed]
     packages += [each.partition(":")[0] for each, env_id in zip(typed, env_ids, strict=True) if each != env_id]
     return list(dict.fromkeys(env_ids)), tuple(packages)
-
-
-def _tasks_in(root: StudyFolder, env_ids: list[str], has_scale: bool) -> list[str] | None:
-    """Every task of the study, or None if ``root`` is to be the folder of the only one."""
-    if root.exists() and root.tasks() is None:
-        stored = root.settings()["env"]
-        if len(env_ids) > 1 or has_scale:
-            raise ValueError(
-                f"{root.path} holds a study of {stored} alone, and a study across tasks has a folder for each. "
-                f"To keep its runs, move it to {StudyFolder('NEW').task(stored).path} and give --out NEW."
-            )
-        return None
-    tasks = root.tasks() or []
-    if not root.exists():
-        # A folder that holds only tasks' folders, named after them, becomes a study of those tasks.
-        owners = {root.task(env_id).path: env_id for env_id in env_ids}
-        for path in root.contents():
-            task = StudyFolder(path).settings().get("env") if StudyFolder(path).exists() else owners.get(path)
-            tasks.append(task if task and root.task(task).path == path and path.is_dir() else "")
-        if root.path.is_file() or "" in tasks:
-            raise ValueError(f"{root.path} exists and is not a study. Choose a new or empty folder.")
-        tasks = [*env_ids, *tasks] if tasks else []
-    if not tasks and len(env_ids) == 1 and not has_scale:
-        return None
-    tasks = list(dict.fromkeys([*tasks, *env_ids]))
-    by_folder: dict[str, str] = {}
-    for task in tasks:
-        folder = root.task(task)
-        if (other := by_folder.setdefault(folder.path.name.casefold(), task)) != task:
-            raise ValueError(f"{other} and {task} would share one folder. Register one under another id.")
-        if not folder.exists() and (folder.path.is_file() or {path.name for path in folder.contents()} - {"runs"}):
-            raise ValueError(f"{folder.path} exists and is not a study. Move it, or choose another folder.")
-    return tasks
-
-
-def _manifest_of(root: StudyFolder, tasks: list[str], scale: Any, goal: float | None) -> dict[str, Any]:
-    if goal is not None:
-        raise ValueError(
-            "goal ends runs early at one task's reward, so their final rewards cannot be scored across tasks. "
-            "Leave it out, or race on each task in a folder of its own."
-        )
-    before = root.settings() if root.exists() else {}
-    settings = before | {"tasks": tasks} | ({} if scale is None else read_scale(scale, tasks))
-    return {"format_version": FORMAT_VERSION, "settings": settings}
 
 
 def _execute(

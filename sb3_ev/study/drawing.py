@@ -87,8 +87,7 @@ def compose(panels: Sequence[Panel], title: str, legend: Sequence[Look], n_colum
     n_rows = math.ceil(len(panels) / n_columns)
     width = COLUMN_INCHES if n_columns == 1 else PAGE_INCHES
     labels = [textwrap.fill(look.label, 46) for look in legend]
-    longest = max((len(line) for label in labels for line in label.splitlines()), default=1)
-    legend_columns = max(1, int(width / (_LEGEND_HANDLE_INCHES + longest * _LEGEND_CHARACTER_INCHES)))
+    legend_columns = _columns_that_fit(labels, width)
     legend_lines = math.ceil(sum(label.count("\n") + 1 for label in labels) / legend_columns)
     height = 0.3 + n_rows * (2.2 if n_columns < 4 else 1.35) + 0.145 * legend_lines
     figure = Figure(figsize=(width, height), layout="constrained")
@@ -104,6 +103,15 @@ def compose(panels: Sequence[Panel], title: str, legend: Sequence[Look], n_colum
     return figure
 
 
+def _columns_that_fit(labels: list[str], inches: float) -> int:
+    lengths = [max(map(len, label.splitlines())) for label in labels]
+    for n_columns in range(len(labels), 1, -1):
+        characters = sum(column.max() for column in np.array_split(lengths, n_columns))
+        if n_columns * _LEGEND_HANDLE_INCHES + characters * _LEGEND_CHARACTER_INCHES <= inches:
+            return n_columns
+    return 1
+
+
 def render(figure: Figure, file_format: str) -> bytes:
     figure.savefig(image := io.BytesIO(), format=file_format, dpi=200)
     return image.getvalue()
@@ -116,12 +124,13 @@ def draw_curves(axes: Axes, curves: Sequence[tuple[Look, Curve]], log: bool = Fa
         floor = (max(tops) or 1.0) / _LOG_RANGE
         axes.set_yscale("log")
         axes.yaxis.set_minor_locator(LogLocator(subs=(2, 5)))
+    shade = min(0.15, 0.7 / len(curves))  # Many bands must not add up to a fog.
     for look, (x, y, band) in curves:
         spacing = max(1, len(x) // _MARKERS_PER_CURVE)
         marks = (int(look.phase * spacing), spacing)
         axes.plot(x, np.maximum(y, floor), label=look.label, markevery=marks, **look.line)
         if band:
-            axes.fill_between(x, *np.maximum(band, floor), color=look.line["color"], alpha=0.13, linewidth=0)
+            axes.fill_between(x, *np.maximum(band, floor), color=look.line["color"], alpha=shade, linewidth=0)
     axes.grid(alpha=0.25, linewidth=0.5)
 
 
@@ -132,6 +141,7 @@ def set_x_axis(axes: Axes, by: str) -> None:
     if by == "second" and max(ends) > _WIDE_RANGE * min(ends) > 0:
         axes.set_xscale("log")
         axes.set_xlim(min(ends) / 20, max(ends) * 1.2)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if max(ends) < 30 * min(ends) else (1,)))
         axes.xaxis.set_minor_locator(NullLocator())
     else:
         axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=3))

@@ -23,7 +23,7 @@ from sb3_ev.study.run import Result, Run
 from sb3_ev.support.files import write_atomically
 
 FORMAT_VERSION = 2
-_MANIFEST = "study.json"
+MANIFEST = "study.json"
 _MARKER = re.compile(r"seed-(0|[1-9][0-9]*)\.json")
 _FACTS = {"method", "seed", "algo", "hyperparams", "reached_goal", "versions"}
 
@@ -42,18 +42,18 @@ class StudyFolder:
         self.ignored: set[Path] = set()
 
     def exists(self) -> bool:
-        return (self.path / _MANIFEST).is_file()
+        return (self.path / MANIFEST).is_file()
 
     def manifest(self) -> dict[str, Any]:
         if not self.exists():
             raise FileNotFoundError(f"{self.path} holds no study. Give the --out folder of 'sb3-ev compare'.")
-        manifest = _read_json(self.path / _MANIFEST, "Restore it, or choose another folder.")
+        manifest = _read_json(self.path / MANIFEST, "Restore it, or choose another folder.")
         if not (
             isinstance(manifest, dict)
             and isinstance(manifest.get("format_version"), int)
             and isinstance(manifest.get("settings"), dict)
         ):
-            raise ValueError(f"{self.path / _MANIFEST} was not written by sb3-ev. Choose another folder.")
+            raise ValueError(f"{self.path / MANIFEST} was not written by sb3-ev. Choose another folder.")
         if manifest["format_version"] > FORMAT_VERSION:
             raise ValueError(
                 f"{self.path} has study format version {manifest['format_version']}, and this sb3-ev reads "
@@ -66,7 +66,7 @@ class StudyFolder:
 
     def write_manifest(self, manifest: dict[str, Any]) -> None:
         if not self.exists() or text.differences(self.manifest(), text.plain(manifest)):
-            _write_json(self.path / _MANIFEST, manifest)
+            _write_json(self.path / MANIFEST, manifest)
 
     def tasks(self) -> list[str] | None:
         """The tasks of a study that has a folder for each."""

@@ -9,15 +9,19 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 _RESAMPLES = 2000
+#: A figure's band has many points, and no digits to read off.
+BAND_RESAMPLES = 500
 Interval = tuple[Any, Any, Any]
 
 
-def bootstrap(values: ArrayLike, statistic: Callable[..., Any] = np.mean) -> Interval:
+def bootstrap(values: ArrayLike, statistic: Callable[..., Any] = np.mean, n_resamples: int = _RESAMPLES) -> Interval:
     """A statistic over the first axis, with its 95% percentile interval. One value gives no interval."""
-    return stratified([values], lambda samples, axis: statistic(samples[0], axis=axis))
+    return stratified([values], lambda samples, axis: statistic(samples[0], axis=axis), n_resamples)
 
 
-def stratified(strata: Sequence[ArrayLike], statistic: Callable[[list[np.ndarray], int], Any]) -> Interval:
+def stratified(
+    strata: Sequence[ArrayLike], statistic: Callable[[list[np.ndarray], int], Any], n_resamples: int = _RESAMPLES
+) -> Interval:
     """A statistic of several samples, with its interval when each is resampled by itself along its first axis.
 
     :param statistic: takes the samples and the axis of their runs. Any axis before that one counts resamples.
@@ -35,7 +39,7 @@ def stratified(strata: Sequence[ArrayLike], statistic: Callable[[list[np.ndarray
     with warnings.catch_warnings(), np.errstate(invalid="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # Runs that all end alike are no cause for alarm.
         result = stats.bootstrap(
-            rows, of_picks, n_resamples=_RESAMPLES, batch=500, method="percentile", rng=np.random.default_rng(0)
+            rows, of_picks, n_resamples=n_resamples, batch=250, method="percentile", rng=np.random.default_rng(0)
         )
     # SciPy's own ends interpolate, which makes NaN of the infinite times of runs that missed the goal.
     low, high = np.percentile(result.bootstrap_distribution, [2.5, 97.5], axis=-1, method="nearest")

@@ -16,7 +16,7 @@ from sb3_ev.study.scores import Scores
 from sb3_ev.study.summary import columns, run_figures, summarize
 from sb3_ev.zoo.manager import ALGORITHMS
 
-N_BINS = 50
+N_BINS = 25
 #: The column behind each horizontal axis.
 AXES = {"step": "timesteps", "update": "update", "second": "seconds"}
 
@@ -32,7 +32,8 @@ class MethodResults:
     def __init__(self, name: str, runs: list[StoredRun], manifest: dict[str, Any]) -> None:
         settings = manifest["settings"]
         self.algo, self.hyperparams = runs[0].facts["algo"], runs[0].facts["hyperparams"]
-        self.label = names.label(name, self.algo, self.hyperparams, manifest.get("tuning", {}).get(name))
+        tuning = manifest.get("tuning", {}).get(name, None if _is_tuned(self.hyperparams) else "untuned")
+        self.label = names.label(name, self.algo, self.hyperparams, tuning)
         self.by_seed = pd.DataFrame([run_figures(run, settings) for run in runs], [run.seed for run in runs])
         curves = [columns(run) for run in runs]
         self.first_reward = np.mean([run["reward"][~np.isnan(run["reward"])][0] for run in curves])
@@ -44,6 +45,10 @@ class MethodResults:
             name: np.array([run[name][picked] for run, picked in zip(curves, rows, strict=True)])
             for name in (("probe", "variance", "ratio", *AXES.values()) if common else ())
         }
+
+
+def _is_tuned(hyperparams: dict[str, Any]) -> bool:
+    return bool(hyperparams.keys() - {*TASK_KEYS, "policy"})
 
 
 def _binned(runs: list[dict[str, np.ndarray]], axis: str, is_race: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -66,7 +71,11 @@ def _binned(runs: list[dict[str, np.ndarray]], axis: str, is_race: bool) -> tupl
 
 
 class TaskResults:
-    """:ivar notes: what a reader of the table should know"""
+    """Every method's runs on one task.
+
+    :ivar tuned: whether our methods took tuned settings from a packaged file
+    :ivar notes: what a reader of the table should know
+    """
 
     def __init__(self, folder: StudyFolder) -> None:
         manifest, runs = folder.manifest(), folder.runs()
@@ -75,9 +84,8 @@ class TaskResults:
         counts = Counter(method.label for method in self.methods.values())
         for name, method in self.methods.items():
             method.label += f" ({name})" if counts[method.label] > 1 else ""
-        self.tuned = "evpg" in manifest.get("origins", {}).get("files", {}) and any(
-            method.algo in ALGORITHMS for method in self.methods.values()
-        )
+        entries = [entry for name, entry in manifest.get("origins", {}).get("files", {}).items() if name in ALGORITHMS]
+        self.tuned = any(map(_is_tuned, entries)) and any(each.algo in ALGORITHMS for each in self.methods.values())
         self.versions = {str(run.facts["versions"]) for stored in runs.values() for run in stored}
         self.notes = [f"Left out, as a copy: {path}" for path in sorted(folder.ignored)]
         self.notes += [*self._unfair(), *_twins(folder.path, runs)]

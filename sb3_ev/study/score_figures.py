@@ -1,5 +1,6 @@
 """The figures across tasks."""
 
+import textwrap
 from collections.abc import Iterator
 from functools import cached_property, partial
 
@@ -10,15 +11,13 @@ from matplotlib.ticker import EngFormatter, PercentFormatter
 
 from sb3_ev.study import drawing
 from sb3_ev.study.drawing import Curve, Look, Panel
-from sb3_ev.study.intervals import stratified
+from sb3_ev.study.intervals import BAND_RESAMPLES, stratified
 from sb3_ev.study.results import N_BINS, Study
 from sb3_ev.study.scores import Scores, interquartile_mean
 from sb3_ev.study.task_figures import TaskFigures
 
 _GRID_COLUMNS = 4
 _N_THRESHOLDS = 60
-#: An aggregate curve joins the bins in twos, since each point costs a sort of every resample.
-_BINS_PER_POINT = 2
 
 
 class ScoreFigures:
@@ -45,7 +44,9 @@ class ScoreFigures:
         ]
         yield "aggregates", drawing.compose(aggregates, title, [])
         if len(self.scores.complete) > 1:
-            yield "improvement", drawing.compose([self._draw_improvement], title, [])
+            best = str(self.scores.aggregates["iqm"].idxmax())
+            title = textwrap.fill(f"{self.study.labels[best]} against each method, on {title}", 44)
+            yield "improvement", drawing.compose([partial(self._draw_improvement, best)], title, [])
 
     def _draw_task(self, index: int, n_columns: int, by: str, axes: Axes) -> None:
         task, figures = list(self.tasks.items())[index]
@@ -59,14 +60,11 @@ class ScoreFigures:
     def _progress(self) -> dict[str, Curve]:
         """The interquartile mean score against the share of the budget that is spent."""
         curves = {}
-        n_points = N_BINS // _BINS_PER_POINT
         for name in self.scores.complete:
-            by_task = [
-                self.scores.of(task, each.methods[name].rewards["step"][1]) for task, each in self.study.tasks.items()
-            ]
-            joined = [scores.reshape(len(scores), n_points, -1).mean(-1) for scores in by_task]
-            middle, low, high = stratified(joined, interquartile_mean)
-            curves[name] = Curve((np.arange(n_points) + 0.5) / n_points, middle, (low, high))
+            rewards = {task: results.methods[name].rewards["step"][1] for task, results in self.study.tasks.items()}
+            by_task = [self.scores.of(task, runs) for task, runs in rewards.items()]
+            middle, low, high = stratified(by_task, interquartile_mean, BAND_RESAMPLES)
+            curves[name] = Curve((np.arange(N_BINS) + 0.5) / N_BINS, middle, (low, high))
         return curves
 
     def _draw_progress(self, axes: Axes, ends: dict[str, float], by: str) -> None:
@@ -104,11 +102,9 @@ class ScoreFigures:
         drawing.draw_intervals(axes, rows, label)
         axes.tick_params(labelleft=column == "iqm")
 
-    def _draw_improvement(self, axes: Axes) -> None:
-        best = self.scores.aggregates["iqm"].idxmax()
+    def _draw_improvement(self, best: str, axes: Axes) -> None:
         chances = self.scores.improvements.loc[best]
         rows = [(self.looks[str(name)], row.tolist()) for name, row in chances.iterrows()]
-        drawing.draw_intervals(axes, rows, "Probability")
+        drawing.draw_intervals(axes, rows, "Probability of winning")
         axes.axvline(0.5, color="grey", linewidth=0.8)
         axes.set_xlim(-0.04, 1.04)
-        axes.figure.suptitle(f"That {self.looks[str(best)].label} beats each method", wrap=True)

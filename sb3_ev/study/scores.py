@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from sb3_ev.study import names
-from sb3_ev.study.intervals import Interval, stratified
+from sb3_ev.study.intervals import BAND_RESAMPLES, Interval, stratified
 from sb3_ev.study.summary import with_ends
 
 
@@ -112,4 +112,4 @@ class Scores:
         return pd.DataFrame(table, columns=columns).set_index(["method", "over"])
 
     def profile(self, name: str, thresholds: np.ndarray) -> Interval:
-        return stratified(list(self.runs[name].values()), partial(share_above, thresholds))
+        return stratified(list(self.runs[name].values()), partial(share_above, thresholds), BAND_RESAMPLES)

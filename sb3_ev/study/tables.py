@@ -26,7 +26,7 @@ def report(folder: str | Path | Study) -> pd.DataFrame:
         tables |= _across_tasks(study, study.scores)
     outputs: dict[Path, bytes] = {}
     for stem, (numbers, table) in tables.items():
-        if stem.parent == study.path:
+        if stem.parent == study.path and len(numbers):
             print(f"\n{table.text()}", end="")
         contents = {".csv": numbers.to_csv(float_format="%.6g"), ".md": table.markdown(), ".tex": table.latex()}
         outputs |= {stem.with_suffix(suffix): content.encode() for suffix, content in contents.items()}

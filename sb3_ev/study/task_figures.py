@@ -4,18 +4,19 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sb3_ev.study import drawing
 from sb3_ev.study.drawing import Curve, Look, Panel
-from sb3_ev.study.intervals import bootstrap
+from sb3_ev.study.intervals import BAND_RESAMPLES, bootstrap
 from sb3_ev.study.names import EPISODIC
 from sb3_ev.study.results import AXES, TaskResults
 
 _TITLES = {
     "reward": "Mean episode reward",
-    "spread": "Reward's spread across runs (s.d.)",
+    "spread": "Spread across runs (s.d.)",
     "variance": "Gradient variance",
     "ratio": "Reduction ratio",
 }
@@ -25,6 +26,8 @@ _RELATIVE_TITLES = {
     "variance": "Gradient variance / REINFORCE's",
 }
 _PROBED = ("variance", "ratio")
+#: A standard deviation over a few seeds is too noisy to read bin by bin.
+_SPREAD_BINS = 5
 
 
 class TaskFigures:
@@ -63,10 +66,11 @@ class TaskFigures:
         method = self.task.methods[method_name]
         x, rewards = method.rewards[by]
         if name == "reward":
-            middle, low, high = bootstrap(rewards)
+            middle, low, high = bootstrap(rewards, np.mean, BAND_RESAMPLES)
             return Curve(x, middle, (low, high))
         if name == "spread":
-            return Curve(x, rewards.std(axis=0, ddof=1)) if len(rewards) > 1 else None
+            spread = pd.DataFrame(rewards).std().rolling(_SPREAD_BINS, min_periods=1, center=True).mean()
+            return Curve(x, spread.to_numpy()) if len(rewards) > 1 else None
         # With another gamma or reward scale, only a method's ratio can stand beside the others'.
         shared = self.task.settings["hyperparams"]
         same_unit = all(
@@ -74,7 +78,7 @@ class TaskFigures:
         )
         if not method.probes or (name == "variance" and not (method.algo in EPISODIC and same_unit)):
             return None
-        middle, low, high = bootstrap(method.probes[name], np.median)
+        middle, low, high = bootstrap(method.probes[name], np.median, BAND_RESAMPLES)
         return Curve(method.probes[AXES[by]].mean(axis=0), middle, (low, high))
 
     def panel(self, name: str, by: str) -> Panel:

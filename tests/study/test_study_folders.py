@@ -71,13 +71,16 @@ def test_a_study_outlives_a_change_of_defaults_and_of_packaged_files(monkeypatch
     assert settings_of("new/runs/evv/seed-0.json").items() >= {"gamma": 0.5, "n_envs": 2}.items()
 
 
-def test_a_released_study_becomes_one_task_of_several():
+@pytest.mark.parametrize("flags", ["--env CartPole-v1 FrozenLake-v1", "--env FrozenLake-v1 --out both"])
+def test_a_released_study_becomes_one_task_of_several(flags):
     released()
-    Path("both").mkdir()
-    shutil.move("study", "both/CartPole-v1")
-    assert main([*COMMANDS[1].split(), "--seeds", "2", "--env", "FrozenLake-v1", "--out", "both"]) == 0
-    assert pd.read_csv("both/summary.csv")["runs"].tolist() == [4, 4]
-    assert settings_of("both/FrozenLake-v1/runs/evv/seed-0.json")["n_episodes"] == 2
+    shutil.copytree("study", "both/CartPole-v1")
+    out, before = Path("both" if "both" in flags else "study"), RUN.read_bytes()
+    assert main([*COMMANDS[1].split(), "--seeds", "2", *flags.split()]) == 0
+    assert pd.read_csv(out / "summary.csv")["runs"].tolist() == [4, 4]
+    assert (out / "CartPole-v1/runs/evv/seed-0.csv").read_bytes() == before
+    assert json.loads((out / "CartPole-v1/study.json").read_text())["format_version"] == 1
+    assert settings_of(out / "FrozenLake-v1/runs/evv/seed-0.json")["n_episodes"] == 2
 
 
 def test_a_newer_format_and_a_missing_study_are_refused():
