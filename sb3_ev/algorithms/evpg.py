@@ -6,9 +6,10 @@ import torch
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 
-from sb3_ev.algorithms.episodic import DEFAULT_LEARNING_RATE, EpisodicAlgorithm
+from sb3_ev.algorithms.episodic import DEFAULT_ENT_COEF, DEFAULT_LEARNING_RATE, DEFAULT_N_EPISODES, EpisodicAlgorithm
 from sb3_ev.algorithms.update import Baseline
 from sb3_ev.baseline.criteria import Criterion, evv, resolve_criterion
+from sb3_ev.rollout.collector import DEFAULT_STEP_LIMIT
 from sb3_ev.steps import optimizers
 from sb3_ev.support import checks
 
@@ -37,12 +38,54 @@ class EVPG(EpisodicAlgorithm):
         *,
         criterion: str | Criterion = "evv",
         baseline_learning_rate: float | Schedule | None = None,
+        n_episodes: int = DEFAULT_N_EPISODES,
+        gamma: float = 0.99,
+        ent_coef: float = DEFAULT_ENT_COEF,
+        discount_steps: bool = True,
         center_returns: bool = True,
-        **kwargs: Any,
+        max_grad_norm: float | None = None,
+        n_epochs: int = 1,
+        clip_range: float | Schedule = 0.2,
+        decay_every: int | None = None,
+        decay_rate: float = 0.99,
+        max_updates: int | None = None,
+        episode_step_limit: int = DEFAULT_STEP_LIMIT,
+        stats_window_size: int = 100,
+        tensorboard_log: str | None = None,
+        policy_kwargs: dict[str, Any] | None = None,
+        verbose: int = 0,
+        seed: int | None = None,
+        device: torch.device | str = "auto",
+        _init_setup_model: bool = True,
+        **unknown: Any,
     ) -> None:
         self.criterion = criterion
         self.baseline_learning_rate = baseline_learning_rate
-        super().__init__(policy, env, learning_rate, center_returns=center_returns, **kwargs)
+        super().__init__(
+            policy,
+            env,
+            learning_rate,
+            n_episodes=n_episodes,
+            gamma=gamma,
+            ent_coef=ent_coef,
+            discount_steps=discount_steps,
+            center_returns=center_returns,
+            max_grad_norm=max_grad_norm,
+            n_epochs=n_epochs,
+            clip_range=clip_range,
+            decay_every=decay_every,
+            decay_rate=decay_rate,
+            max_updates=max_updates,
+            episode_step_limit=episode_step_limit,
+            stats_window_size=stats_window_size,
+            tensorboard_log=tensorboard_log,
+            policy_kwargs=policy_kwargs,
+            verbose=verbose,
+            seed=seed,
+            device=device,
+            _init_setup_model=_init_setup_model,
+            **unknown,
+        )
 
     def _check_settings(self) -> None:
         super()._check_settings()
