@@ -1,15 +1,17 @@
 """The policy gradient with a baseline fitted to the gradient's own variance."""
 
+import math
 from typing import Any
 
 import torch
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 
-from sb3_ev.algorithms.episodic import DEFAULT_ENT_COEF, DEFAULT_LEARNING_RATE, DEFAULT_N_EPISODES, EpisodicAlgorithm
+from sb3_ev.algorithms import arguments
+from sb3_ev.algorithms.episodic import DEFAULT_ENT_COEF, DEFAULT_LEARNING_RATE, EpisodicAlgorithm
 from sb3_ev.algorithms.update import Baseline
 from sb3_ev.baseline.criteria import Criterion, evv, resolve_criterion
-from sb3_ev.rollout.collector import DEFAULT_STEP_LIMIT
+from sb3_ev.rollout.whole_episodes import DEFAULT_STEP_LIMIT
 from sb3_ev.steps import optimizers
 from sb3_ev.support import checks
 
@@ -22,13 +24,15 @@ class EVPG(EpisodicAlgorithm):
     The policy's ``vf`` net is the baseline. It takes all of ``Reinforce``'s arguments, and these:
 
     :param criterion: the baseline's loss: ``"evv"`` (the gradient's variance), ``"evm"`` (its second
-        moment), ``"a2c"`` (least squares), or a function from an ``Estimate`` to a scalar
+        moment), ``"evs"`` (its stepwise variance), ``"a2c"`` (least squares), or a function from an
+        ``Estimate`` to a scalar
     :param baseline_learning_rate: a number or a schedule; None follows ``learning_rate``
     :param center_returns: on by default here; False gives the paper's method exactly
     """
 
     _algorithm = "EVPG"
     _fits_baseline = True
+    baseline_optimizer: torch.optim.Optimizer
 
     def __init__(
         self,
@@ -38,7 +42,10 @@ class EVPG(EpisodicAlgorithm):
         *,
         criterion: str | Criterion = "evv",
         baseline_learning_rate: float | Schedule | None = None,
-        n_episodes: int = DEFAULT_N_EPISODES,
+        n_episodes: int | None = None,
+        group_size: int = 1,
+        step: str = "optimizer",
+        target_kl: float | Schedule | None = None,
         gamma: float = 0.99,
         ent_coef: float = DEFAULT_ENT_COEF,
         discount_steps: bool = True,
@@ -66,6 +73,9 @@ class EVPG(EpisodicAlgorithm):
             env,
             learning_rate,
             n_episodes=n_episodes,
+            group_size=group_size,
+            step=step,
+            target_kl=target_kl,
             gamma=gamma,
             ent_coef=ent_coef,
             discount_steps=discount_steps,
@@ -89,13 +99,12 @@ class EVPG(EpisodicAlgorithm):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        if resolve_criterion(self.criterion) is evv and self.n_episodes < 2:
+        self.criterion = arguments.check_criterion(self.criterion)
+        if resolve_criterion(self.criterion) is evv and (self.n_episodes or math.inf) < 2 * self.group_size:
             raise ValueError(
-                "criterion='evv' is a variance across episodes, so it needs n_episodes >= 2. "
-                "Raise n_episodes, or use criterion='evm'."
+                f"criterion='evv' is a variance across {'episodes' if self.group_size == 1 else 'groups'}, so it "
+                f"needs n_episodes >= {2 * self.group_size}. Raise n_episodes, or use criterion='evm' or 'evs'."
             )
-        if isinstance(self.criterion, str):
-            self.criterion = self.criterion.lower()
         if self.baseline_learning_rate is not None:
             self.baseline_learning_rate = checks.rate("baseline_learning_rate", self.baseline_learning_rate)
 
@@ -103,26 +112,31 @@ class EVPG(EpisodicAlgorithm):
     def _baseline_schedule(self) -> float | Schedule:
         return self.lr_schedule if self.baseline_learning_rate is None else self.baseline_learning_rate
 
-    def _setup_optimizers(self, baseline: list[torch.nn.Parameter]) -> None:
-        if not baseline:
-            raise ValueError(
-                "The policy's value output has no parameter of its own to fit. Give it a value_net, or use Reinforce."
-            )
-        super()._setup_optimizers(baseline)
-        rate = checks.rate_at("baseline_learning_rate", self._baseline_schedule, 1.0)
-        self.baseline_optimizer = self.policy.optimizer_class(baseline, **{**self.policy.optimizer_kwargs, "lr": rate})
-        optimizers.fuse(self.baseline_optimizer, self.device)
+    def _setup_model(self) -> None:
+        super()._setup_model()
         head = getattr(self.policy, "value_net", None)
         if self.center_returns and isinstance(head, torch.nn.Linear):
             # The net only corrects the mean return, so it starts out saying next to nothing.
             with torch.no_grad():
-                for parameter in set(head.parameters()) & set(baseline):
+                for parameter in set(head.parameters()) & set(self._roles.baseline):
                     parameter.mul_(_INITIAL_OUTPUT_GAIN)
 
+    def _follow_policy(self) -> None:
+        known = set(self._roles.baseline)
+        super()._follow_policy()
+        baseline = self._roles.baseline
+        if not baseline:
+            raise ValueError(
+                "The policy's value output has no parameter of its own to fit. Give it a value_net, or use Reinforce."
+            )
+        if hasattr(self, "baseline_optimizer"):
+            optimizers.assign(self.baseline_optimizer, baseline, set(baseline) - known)
+            return
+        rate = checks.rate_at("baseline_learning_rate", self._baseline_schedule, 1.0)
+        self.baseline_optimizer = self.policy.optimizer_class(baseline, **{**self.policy.optimizer_kwargs, "lr": rate})
+        optimizers.fuse(self.baseline_optimizer, self.device)
+
     def _prepare_baseline(self) -> Baseline:
-        # Users replace policy.optimizer with one over all the parameters, as they would in PPO.
-        for group in self.baseline_optimizer.param_groups:
-            optimizers.remove_parameters(self.policy.optimizer, group["params"])
         self._set_rate("baseline_learning_rate", self.baseline_optimizer, self._baseline_schedule)
         return Baseline(resolve_criterion(self.criterion), self.baseline_optimizer)
 

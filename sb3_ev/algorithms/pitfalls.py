@@ -1,36 +1,22 @@
 """Warnings for set-ups that run, but not as their author would think."""
 
-import warnings
 from collections.abc import Iterator
 
 from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 from torch import nn
 
 from sb3_ev.policies.kinds import is_maskable
 from sb3_ev.rollout.callback_bridge import walk
-from sb3_ev.rollout.collector import EpisodeCollector
 from sb3_ev.rollout.masks import MASK_METHOD
-from sb3_ev.rollout.steppers import share_environments
+from sb3_ev.rollout.resets import share_environments
 
 
-def warn_of_pitfalls(collector: EpisodeCollector, policy: nn.Module, n_episodes: int, callback: BaseCallback) -> None:
-    for message in _pitfalls(collector, policy, n_episodes, callback):
-        warnings.warn(message, stacklevel=4)  # The user's call to learn.
-
-
-def _pitfalls(collector: EpisodeCollector, policy: nn.Module, n_episodes: int, callback: BaseCallback) -> Iterator[str]:
-    env = collector.env
+def pitfalls(env: VecEnv, policy: nn.Module, callback: BaseCallback) -> Iterator[str]:
     if any(isinstance(part, EvalCallback) and share_environments(part.eval_env, env) for part in walk(callback)):
         yield (
             "EvalCallback plays in the training environment, which cuts training episodes short "
             "and biases the gradient. Give it an environment of its own."
-        )
-    if not collector.stepper.can_rest and n_episodes < env.num_envs:
-        yield (
-            f"Behind {type(env).__name__} all {env.num_envs} environments step together, but only "
-            f"n_episodes={n_episodes} of them count. Make n_episodes a multiple of {env.num_envs}, "
-            "or use fewer environments."
         )
     if any(getattr(layer, "track_running_stats", False) for layer in policy.modules()):
         yield (

@@ -10,7 +10,12 @@ class Reinforce(EpisodicAlgorithm):
         LSTM variant, or a policy class
     :param env: an environment, a VecEnv or a Gymnasium id
     :param learning_rate: a number, or a function of the progress remaining (1 to 0)
-    :param n_episodes: K, the whole episodes per update, for any number of environments
+    :param n_episodes: K, the whole episodes per update, for any number of environments. None chooses K
+        before each batch, from the lengths of earlier episodes.
+    :param group_size: how many episodes start from the same seed, and serve as each other's baseline
+    :param step: ``"optimizer"``, the policy's own, or ``"natural"``, a natural-gradient step with no learning rate
+    :param target_kl: a number or a schedule. It shortens an optimizer's step that would go further. With
+        ``step="natural"`` it is each step's size, and None is ``EVAC``'s schedule.
     :param gamma: the discount factor
     :param ent_coef: the weight of the entropy bonus, which is summed like the gradient's terms
     :param discount_steps: weight step t by gamma^t, as the exact gradient of the discounted return does

@@ -13,14 +13,18 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from stable_baselines3.common.base_class import maybe_make_env
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
-from stable_baselines3.common.save_util import open_path
+from stable_baselines3.common.save_util import load_from_zip_file, open_path, recursive_getattr
 from stable_baselines3.common.type_aliases import GymEnv
 
 from sb3_ev.algorithms import arguments
+from sb3_ev.policies.kinds import uncompiled
+from sb3_ev.steps import optimizers
 from sb3_ev.support.files import write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FORMAT_ENTRY = "sb3_ev.json"
+#: What a model keeps beside its weights. Another algorithm's parameters, or an older file's, may lack any of it.
+_TRAINING_STATE = ("policy.optimizer", "baseline_optimizer", "centring", "siblings")
 
 SavePath = str | Path | io.BufferedIOBase
 Model = TypeVar("Model", bound="VersionedAlgorithm")
@@ -31,6 +35,35 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
 
     #: The name in saved files and log folders, which subclasses inherit.
     _algorithm: ClassVar[str]
+
+    def _follow_policy(self) -> None:
+        raise NotImplementedError
+
+    def get_parameters(self) -> dict[str, dict]:
+        self._follow_policy()
+        return super().get_parameters()
+
+    def set_parameters(
+        self, load_path_or_dict: Any, exact_match: bool = True, device: torch.device | str = "auto"
+    ) -> None:
+        """Load weights as SB3 does, also those of PPO, A2C or another of our algorithms with the same networks."""
+        states = load_path_or_dict
+        if not isinstance(states, dict):
+            states = load_from_zip_file(_existing(states), device=device, load_data=False)[1]
+        if exact_match and "policy" not in states:
+            raise ValueError(f"The parameters have {sorted(states)} but no 'policy'. Pass a get_parameters() result.")
+        self._follow_policy()
+        for name, state in states.items():
+            if name in _TRAINING_STATE and name not in self._get_torch_save_params()[0]:
+                continue
+            try:
+                part = uncompiled(recursive_getattr(self, name))
+            except AttributeError as error:
+                raise ValueError(f"{self._algorithm} has no part named {name!r}. Leave that key out.") from error
+            if isinstance(part, torch.optim.Optimizer):
+                optimizers.restore(part, state, list(self.policy.parameters()))
+            else:
+                part.load_state_dict(state, strict=exact_match)
 
     def save(self, path: SavePath, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
         """Save as SB3 does. If it fails, an earlier file at ``path`` stays whole."""
@@ -50,6 +83,7 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
         **kwargs: Any,
     ) -> Model:
         """Load as SB3 does. Keyword arguments replace saved settings."""
+        path = _existing(path)
         saved = _read_settings(path, cls._algorithm)
         arguments.refuse_unknown(cls._algorithm, kwargs, arguments.argument_names(cls))
         if "stats_window_size" in kwargs:
@@ -70,7 +104,14 @@ def _write_model(archive: io.BytesIO, path: SavePath, algorithm: str) -> None:
         path.write(archive.getvalue())
         return
     target = Path(path)
-    write_atomically(target if target.suffix else Path(f"{target}.zip"), archive.getvalue())
+    write_atomically(target if target.suffix and not target.is_dir() else Path(f"{target}.zip"), archive.getvalue())
+
+
+def _existing(path: Any) -> Any:
+    """A model that shares its name with a folder lies beside it, with ``.zip`` added."""
+    if isinstance(path, str | os.PathLike) and Path(path).is_dir() and Path(f"{Path(path)}.zip").is_file():
+        return Path(f"{Path(path)}.zip")
+    return path
 
 
 def _read_settings(path: SavePath, algorithm: str) -> dict[str, Any]:

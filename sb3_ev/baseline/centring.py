@@ -16,14 +16,22 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Targets:
-    """A batch's returns, ready for the net: the advantage is ``residuals - spread * net``.
+    """A batch's returns, ready for the net: the advantage is ``residuals - net_scale * net``.
 
     Both are measured in ``unit``, so ``unit`` times an advantage is in the rewards' own scale.
+
+    :ivar shares: multiplies each step's part in the policy's update, if the batch had to find its own unit
     """
 
     residuals: np.ndarray
     spread: float = 1.0
     unit: float = 1.0
+    shares: np.ndarray | None = None
+
+    @property
+    def net_scale(self) -> float | np.ndarray:
+        """What the net's output is multiplied by. Times an episode's share, it is ``spread`` again."""
+        return self.spread if self.shares is None else self.spread / np.where(self.shares > 0, self.shares, 1)
 
 
 class Centring:
@@ -37,17 +45,22 @@ class Centring:
         #: The size of the first nonzero returns. Being fixed from then on, it only scales the step size.
         self.unit = 0.0
 
-    def targets(self, returns: np.ndarray, times: np.ndarray) -> Targets:
-        """Centre a batch. ``times`` gives each step's index within its episode. Changes no statistic."""
-        others_sum = np.bincount(times, returns)[times] - returns
-        others_weight = np.bincount(times)[times] - 1.0
+    def targets(self, returns: np.ndarray, times: np.ndarray, group_size: int = 1) -> Targets:
+        """Centre a batch. ``times`` gives each step's index within its episode. Changes no statistic.
+
+        Nothing that an episode's own group did enters its mean or its scale.
+        """
+        groups = (np.cumsum(times == 0) - 1) // group_size
+        own_sum, own_weight = (returns, 1.0) if group_size == 1 else sums_by_step(returns, times, groups)
+        others_sum = np.bincount(times, returns)[times] - own_sum
+        others_weight = np.bincount(times)[times].astype(float) - own_weight
         remembered = times < len(self.sums)
         others_sum[remembered] += self.sums[times[remembered]]
         others_weight[remembered] += self.weights[times[remembered]]
         means = np.divide(others_sum, others_weight, out=np.zeros(len(times)), where=others_weight > 0)
         unit = self.unit or _size(returns) or 1.0
         spread = (self.mean_square / self.mean_square_weight) ** 0.5 if self.mean_square_weight else _INITIAL_SPREAD
-        return Targets((returns - means) / unit, spread, unit)
+        return Targets((returns - means) / unit, spread, unit, None if self.unit else _shares(returns / unit, groups))
 
     def update(self, returns: np.ndarray, times: np.ndarray, targets: Targets) -> None:
         """Remember a batch, after it has been used."""
@@ -76,3 +89,26 @@ class Centring:
 
 def _size(numbers: np.ndarray) -> float:
     return float(np.sqrt(np.square(numbers).mean()))
+
+
+def sums_by_step(numbers: np.ndarray, times: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each step, the sum and the count over its group's episodes at the same step, its own included."""
+    cells = step_cells(times, groups)
+    return np.bincount(cells, numbers)[cells], np.bincount(cells)[cells]
+
+
+def step_cells(times: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """A number that steps share if they have the same group and the same index in their episodes."""
+    return np.unique(groups * (times.max() + 1) + times, return_inverse=True)[1]
+
+
+def _shares(returns: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """One over the size of the other groups' returns, or zero if they have none.
+
+    Dividing by a size that includes an episode's own returns would shrink a rare large prize, and so bias the step.
+    """
+    squares, counts = np.bincount(groups, np.square(returns)), np.bincount(groups)
+    others = squares.sum() - squares
+    return np.sqrt(np.divide(counts.sum() - counts, others, out=np.zeros(len(counts)), where=others > _ROUNDING))[
+        groups
+    ]

@@ -1,6 +1,7 @@
 """The per-episode gradients of a batch, with the baseline and without. Training and the probe share them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from sb3_ev.baseline.centring import Centring, Targets
 from sb3_ev.baseline.criteria import Estimate
+from sb3_ev.baseline.siblings import Siblings
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.policies.episodes import Episodes
 
@@ -21,23 +23,58 @@ class Batch:
     returns: np.ndarray
     discounts: np.ndarray
     targets: Targets
+    group_size: int
+    subtract_siblings: Callable[[Tensor], Tensor]
 
 
-def make_batch(
-    episodes: Episodes, returns: np.ndarray, times: np.ndarray, step_discount: float, centring: Centring | None
-) -> Batch:
-    targets = centring.targets(returns, times) if centring else Targets(returns)
-    return Batch(episodes, returns, step_discount**times, targets)
+@dataclass(frozen=True)
+class Estimator:
+    """A model's way from returns to gradients.
 
+    :ivar step_discount: gamma, or 1 if steps are not weighted
+    :ivar uses_net: whether the policy's value output is part of the baseline
+    """
 
-def estimate_gradient(scores: Scores, batch: Batch, use_net: bool) -> Estimate:
-    """g_k = sum over t of gamma^t (G_t - b(S_t)) score_t, in the unit of the batch's targets."""
-    values = scores.evaluation.values
-    advantages = torch.as_tensor(batch.targets.residuals).to(values)
-    if use_net:
-        advantages = advantages - batch.targets.spread * values
-    discounts = torch.as_tensor(batch.discounts).to(values)
-    return Estimate(advantages, scores.lengths, lambda advantages: scores.gradients(discounts * advantages))
+    step_discount: float
+    uses_net: bool = True
+    centring: Centring | None = None
+    siblings: Siblings | None = None
+    group_size: int = 1
+
+    def batch(self, episodes: Episodes, returns: np.ndarray, times: np.ndarray) -> Batch:
+        targets = self.centring.targets(returns, times, self.group_size) if self.centring else Targets(returns)
+        subtract = self.siblings.subtraction(times, self.group_size) if self.siblings else lambda own: own
+        return Batch(episodes, returns, self.step_discount**times, targets, self.group_size, subtract)
+
+    def own_advantages(self, values: Tensor, batch: Batch) -> Tensor:
+        """G_t - b(S_t), before the siblings' part."""
+        residuals = torch.as_tensor(batch.targets.residuals).to(values)
+        if not self.uses_net:
+            return residuals
+        return residuals - torch.as_tensor(batch.targets.net_scale).to(values) * values
+
+    def estimate(self, scores: Scores, batch: Batch) -> Estimate:
+        """g_k = sum over t of gamma^t (G_t - b(S_t)) score_t, in the unit of the batch's targets."""
+        values = scores.evaluation.values
+        discounts = torch.as_tensor(batch.discounts).to(values)
+        return Estimate(
+            batch.subtract_siblings(self.own_advantages(values, batch)),
+            scores.lengths,
+            lambda advantages: scores.gradients(discounts * advantages),
+            lambda: discounts.square() * scores.squared_norms,
+            batch.group_size,
+        )
+
+    def remember(self, batch: Batch, times: np.ndarray, values: Tensor) -> None:
+        """Update the running statistics, once the batch has been used."""
+        if self.siblings:
+            self.siblings.update(self.own_advantages(values, batch), times, self.group_size)
+        if self.centring:
+            self.centring.update(batch.returns, times, batch.targets)
+
+    @property
+    def has_baseline(self) -> bool:
+        return bool(self.uses_net or self.centring or self.siblings)
 
 
 def plain_gradients(scores: Scores, batch: Batch) -> Tensor:

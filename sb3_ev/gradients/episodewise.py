@@ -7,21 +7,24 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from sb3_ev.gradients.graph import Graph
+from sb3_ev.gradients.hooks import without_hooks
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import Evaluation, evaluate
-from sb3_ev.policies.kinds import blank_memory
+
+_N_PROBES = 2
 
 
 class EpisodewiseScores:
     """The linear map from step weights to per-episode gradients, and its adjoint."""
 
-    def __init__(self, policy: Any, episodes: Episodes) -> None:
+    def __init__(self, policy: Any, episodes: Episodes, reason: str) -> None:
+        self.path = f"autograd: {reason}"
         self.lengths = list(episodes.lengths)
         # Fused attention and cuDNN's LSTM have no second derivative, which the adjoint takes.
         with sdpa_kernel(SDPBackend.MATH), torch.backends.cudnn.flags(enabled=False):
-            parts = [evaluate(policy, episode, blank_memory(policy, 1)) for episode in episodes.groups(1)]
+            parts = [evaluate(policy, episode) for episode in episodes.groups(1)]
         self._log_probs = [part.log_probs for part in parts]
-        self.evaluation = Evaluation(*map(torch.cat, zip(*parts, strict=True)))
+        self.evaluation = Evaluation.join(parts)
         graph = Graph(self.evaluation.log_probs)
         self.parameters = [p for p in policy.parameters() if p in graph.parameter_uses]
         # A backward written in Python may drop terms of the second derivative without an error.
@@ -34,10 +37,17 @@ class EpisodewiseScores:
         with torch.enable_grad():
             return torch.cat(list(map(self._project_episode, self._log_probs, upstream.detach())))
 
+    def squared_norms(self) -> Tensor:
+        """Unbiased: with random signs v, the mean of (score . v)^2 is the score's squared norm."""
+        size, like = sum(parameter.numel() for parameter in self.parameters), self.evaluation.log_probs
+        signs = torch.randint(2, (_N_PROBES, 1, size), dtype=like.dtype, device=like.device) * 2 - 1
+        return torch.stack([self.project(v.expand(len(self.lengths), -1)) for v in signs]).square().mean(0)
+
     def _gradient(self, log_probs: Tensor, weights: Tensor, create_graph: bool = False) -> Tensor:
-        parts = torch.autograd.grad(
-            log_probs, self.parameters, weights, retain_graph=True, create_graph=create_graph, allow_unused=True
-        )
+        with without_hooks(self.parameters):
+            parts = torch.autograd.grad(
+                log_probs, self.parameters, weights, retain_graph=True, create_graph=create_graph, allow_unused=True
+            )
         return torch.cat(
             [
                 weights.new_zeros(parameter.numel()) if part is None else part.to_dense().flatten()

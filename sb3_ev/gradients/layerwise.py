@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from sb3_ev.gradients.graph import Graph
+from sb3_ev.gradients.layout import Layout
 from sb3_ev.gradients.rules import LAYERS_WITH_RULES, Rule, VectorRule, layer_rules, scale_rows
 from sb3_ev.policies.alterations import is_altered
 from sb3_ev.policies.episodes import Episodes
@@ -29,11 +30,13 @@ class _Tap:
     parameters: Sequence[Tensor | None]
     # An edge, unlike the tensor, still means the layer's output after an in-place activation.
     edge: GradientEdge
-    make_rules: Callable[[Tensor, Sequence[int]], dict[Tensor, Rule]]
+    make_rules: Callable[[Tensor, Layout], dict[Tensor, Rule]]
 
 
 class LayerwiseScores:
     """The linear map from step weights to per-episode gradients, and its adjoint."""
+
+    path = "layerwise"
 
     def __init__(self, policy: Any, episodes: Episodes, any_basis: bool) -> None:
         self.lengths = list(episodes.lengths)
@@ -75,6 +78,9 @@ class LayerwiseScores:
         blocks = upstream.contiguous().split([rule.size for rule in self._rules], 1)
         return torch.stack([rule.project(block) for rule, block in zip(self._rules, blocks, strict=True)]).sum(0)
 
+    def squared_norms(self) -> Tensor:
+        return torch.stack([rule.squared_norms() for rule in self._rules]).sum(0)
+
     def _backward(self, weights: Tensor) -> tuple[Tensor, ...]:
         edges = [tap.edge for tap in self._taps]
         return torch.autograd.grad(self.evaluation.log_probs, edges, weights, retain_graph=True)
@@ -86,8 +92,9 @@ class LayerwiseScores:
     @cached_property
     def _rules(self) -> list[Rule]:
         rules: dict[Tensor, Rule] = {}
+        layout = Layout(self.lengths, self.evaluation.log_probs.device)
         for tap, deltas in zip(self._taps, self._deltas, strict=True):
-            rules |= tap.make_rules(deltas, self.lengths)
+            rules |= tap.make_rules(deltas, layout)
         return [rules[parameter] for parameter in self.parameters]
 
     def _steps_are_independent(self) -> bool:
@@ -130,7 +137,7 @@ def _tap_log_std(policy: Any, graph: Graph, n_steps: int) -> list[_Tap]:
     if getattr(exponential.next_functions[0][0], "variable", None) is not log_std:
         return []
 
-    def make_rules(deltas: Tensor, lengths: Sequence[int]) -> dict[Any, Rule]:
-        return {log_std: VectorRule(deltas * scale.detach(), lengths)}
+    def make_rules(deltas: Tensor, layout: Layout) -> dict[Any, Rule]:
+        return {log_std: VectorRule(deltas * scale.detach(), layout)}
 
     return [_Tap([log_std], get_gradient_edge(scale), make_rules)]

@@ -5,12 +5,13 @@
 
     accumulate   weights (steps,)    ->  out (K, size)    sum over t in k of weight_t score_t
     project      upstream (K, size)  ->  (steps,)         <score_t, upstream row k>
+    squared_norms                    ->  (steps,)         <score_t, score_t>
 
-No rule forms a weight matrix's score for a single step.
+No rule forms a linear layer's score for a single step.
 """
 
 import math
-from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, Protocol
 
 import torch
@@ -18,9 +19,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.grad import conv1d_weight, conv2d_weight, conv3d_weight
 
+from sb3_ev.gradients.layout import Layout
+
 # Measured on a CPU. They choose between two exact ways, so they affect only the speed.
 _LEAST_SPARED = 2**18
 _QR_TERMS_PER_ENTRY = 100
+#: A kernel's scores are formed for as many steps at once as have this many entries.
+_SCORE_ENTRIES = 2**21
 
 
 class Rule(Protocol):
@@ -29,6 +34,8 @@ class Rule(Protocol):
     def accumulate(self, weights: Tensor, out: Tensor) -> None: ...
 
     def project(self, upstream: Tensor) -> Tensor: ...
+
+    def squared_norms(self) -> Tensor: ...
 
 
 def scale_rows(tensor: Tensor, factors: Tensor) -> Tensor:
@@ -39,48 +46,88 @@ def _row_sums(tensor: Tensor) -> Tensor:
     return tensor.flatten(1).sum(1)
 
 
+def _squared_norms(rows: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(rows, dim=1).square_()
+
+
 class VectorRule:
     """A bias or ``log_std``: its scores, (steps, size), are no larger than the activations."""
 
-    def __init__(self, scores: Tensor, lengths: Sequence[int]) -> None:
-        self.scores, self.lengths, self.size = scores, lengths, scores.shape[1]
+    def __init__(self, scores: Tensor, layout: Layout) -> None:
+        self.scores, self.layout, self.size = scores, layout, scores.shape[1]
 
     def accumulate(self, weights: Tensor, out: Tensor) -> None:
-        pieces = zip(self.scores.T.split(self.lengths, 1), weights.split(self.lengths), out, strict=True)
-        for scores, episode_weights, row in pieces:
+        lengths = self.layout.lengths
+        if self.layout.is_worth_padding(8 * self.size):
+            torch.sum(self.layout.pad(scale_rows(self.scores, weights)), 1, out=out)
+            return
+        for scores, episode_weights, row in zip(
+            self.scores.T.split(lengths, 1), weights.split(lengths), out, strict=True
+        ):
             torch.mv(scores, episode_weights, out=row)
 
     def project(self, upstream: Tensor) -> Tensor:
-        return torch.cat(list(map(torch.mv, self.scores.split(self.lengths), upstream)))
+        if len(upstream) > 3:
+            return upstream.index_select(0, self.layout.owners).mul_(self.scores).sum(1)
+        return torch.cat(list(map(torch.mv, self.scores.split(self.layout.lengths), upstream)))
+
+    def squared_norms(self) -> Tensor:
+        return _squared_norms(self.scores)
 
 
 class LinearRule:
     """The weight of ``nn.Linear``. Axes between the first and the last count as further rows."""
 
-    def __init__(self, inputs: Tensor, deltas: Tensor, lengths: Sequence[int], any_basis: bool) -> None:
+    def __init__(self, inputs: Tensor, deltas: Tensor, layout: Layout, any_basis: bool) -> None:
         # Only the narrower side is ever copied: scaled on the way there, multiplied on the way back.
         self.transposed = inputs.shape[-1] < deltas.shape[-1]
-        self.narrow, wide = (inputs, deltas) if self.transposed else (deltas, inputs)
-        wide = wide.flatten(0, -2)
-        if any_basis and _is_worth_shrinking(wide, len(lengths) * self.narrow.shape[-1]):
+        self.narrow, self.wide = (inputs, deltas) if self.transposed else (deltas, inputs)
+        self.layout = layout
+        wide = self.wide.flatten(0, -2)
+        self._shrinks = any_basis and _is_worth_shrinking(wide, len(layout.lengths) * self.narrow.shape[-1])
+        widths = (self.narrow.shape[-1], len(wide) if self._shrinks else wide.shape[-1])
+        self.shape, self.size = widths[::-1] if self.transposed else widths, math.prod(widths)
+        self._pads = inputs.dim() == 2 and layout.is_worth_padding(self.size + 8 * sum(widths))
+
+    @cached_property
+    def _row_counts(self) -> list[int]:
+        n_rows = self.narrow.shape[1:-1].numel()
+        return [length * n_rows for length in self.layout.lengths]
+
+    @cached_property
+    def _wide_by_episode(self) -> Any:
+        wide = self.wide.flatten(0, -2)
+        if self._shrinks:
             # The same rows, in an orthonormal basis of their own span.
             wide = torch.linalg.qr(wide.T, mode="r").R.T
-        widths = (self.narrow.shape[-1], wide.shape[-1])
-        self.shape, self.size = widths[::-1] if self.transposed else widths, math.prod(widths)
-        self.row_counts = [length * deltas.shape[1:-1].numel() for length in lengths]
-        self.wide = wide.split(self.row_counts)
+        return self.layout.pad(wide) if self._pads else wide.split(self._row_counts)
 
     def accumulate(self, weights: Tensor, out: Tensor) -> None:
-        weighted = scale_rows(self.narrow, weights).flatten(0, -2).T.split(self.row_counts, 1)
-        for narrow, wide, block in zip(weighted, self.wide, self._blocks(out), strict=True):
+        weighted = scale_rows(self.narrow, weights).flatten(0, -2)
+        if self._pads:
+            sides = self.layout.pad(weighted), self._wide_by_episode
+            left, right = sides[::-1] if self.transposed else sides
+            out.copy_(torch.bmm(left.mT, right).flatten(1))
+            return
+        pieces = zip(weighted.T.split(self._row_counts, 1), self._wide_by_episode, self._blocks(out), strict=True)
+        for narrow, wide, block in pieces:
             torch.mm(narrow, wide, out=block)
 
     def project(self, upstream: Tensor) -> Tensor:
+        if self._pads:
+            products = self.layout.unpad(torch.bmm(self._wide_by_episode, self._blocks(upstream).mT))
+            return _row_sums(products.mul_(self.narrow))
         products = self.narrow.new_empty(self.narrow.shape)
-        pieces = products.flatten(0, -2).split(self.row_counts)
-        for wide, block, piece in zip(self.wide, self._blocks(upstream).mT, pieces, strict=True):
+        pieces = products.flatten(0, -2).split(self._row_counts)
+        for wide, block, piece in zip(self._wide_by_episode, self._blocks(upstream).mT, pieces, strict=True):
             torch.mm(wide, block, out=piece)
         return _row_sums(products.mul_(self.narrow))
+
+    def squared_norms(self) -> Tensor:
+        if self.narrow.dim() == 2:
+            return _squared_norms(self.narrow).mul_(_squared_norms(self.wide))
+        narrow, wide = self.narrow.flatten(1, -2), self.wide.flatten(1, -2)
+        return _row_sums((narrow @ narrow.mT).mul_(wide @ wide.mT))
 
     def _blocks(self, rows: Tensor) -> Tensor:
         """(K, size) as (K, narrow, wide)."""
@@ -106,7 +153,7 @@ _CONVOLUTIONS: dict[type, tuple[Any, Any]] = {
 class ConvolutionRule:
     """The kernel of a convolution in one, two or three dimensions."""
 
-    def __init__(self, layer: Any, inputs: Tensor, deltas: Tensor, lengths: Sequence[int]) -> None:
+    def __init__(self, layer: Any, inputs: Tensor, deltas: Tensor, layout: Layout) -> None:
         padding = layer.padding
         if isinstance(padding, str) or layer.padding_mode != "zeros":
             mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
@@ -114,36 +161,45 @@ class ConvolutionRule:
         self.convolve, self.kernel_gradient = _CONVOLUTIONS[type(layer)]
         self.geometry = (layer.stride, padding, layer.dilation, layer.groups)
         self.shape, self.size = layer.weight.shape, layer.weight.numel()
-        self.inputs, self.deltas, self.lengths = inputs.split(lengths), deltas, lengths
+        self.inputs, self.deltas, self.lengths = inputs, deltas, layout.lengths
 
     def accumulate(self, weights: Tensor, out: Tensor) -> None:
         weighted = scale_rows(self.deltas, weights).split(self.lengths)
-        for inputs, deltas, row in zip(self.inputs, weighted, out, strict=True):
+        for inputs, deltas, row in zip(self.inputs.split(self.lengths), weighted, out, strict=True):
             row.copy_(self.kernel_gradient(inputs, self.shape, deltas, *self.geometry).flatten())
 
     def project(self, upstream: Tensor) -> Tensor:
         outputs = [
             self.convolve(inputs, row.view(self.shape), None, *self.geometry)
-            for inputs, row in zip(self.inputs, upstream, strict=True)
+            for inputs, row in zip(self.inputs.split(self.lengths), upstream, strict=True)
         ]
         return _row_sums(torch.cat(outputs).mul_(self.deltas))
+
+    def squared_norms(self) -> Tensor:
+        n_steps = max(1, _SCORE_ENTRIES // self.size)
+        return torch.cat(list(map(self._squared_norms, self.inputs.split(n_steps), self.deltas.split(n_steps))))
+
+    def _squared_norms(self, inputs: Tensor, deltas: Tensor) -> Tensor:
+        """With each step as a group of channels of its own, one convolution gives every step's score."""
+        *geometry, groups = self.geometry
+        shape = (len(inputs) * self.shape[0], *self.shape[1:])
+        sides = inputs.flatten(0, 1)[None], shape, deltas.flatten(0, 1)[None]
+        return _squared_norms(self.kernel_gradient(*sides, *geometry, groups * len(inputs)).reshape(len(inputs), -1))
 
 
 LAYERS_WITH_RULES = frozenset({nn.Linear, *_CONVOLUTIONS})
 
 
-def layer_rules(
-    layer: Any, inputs: Tensor, any_basis: bool, deltas: Tensor, lengths: Sequence[int]
-) -> dict[Tensor, Rule]:
+def layer_rules(layer: Any, inputs: Tensor, any_basis: bool, deltas: Tensor, layout: Layout) -> dict[Tensor, Rule]:
     """The rules for a layer's weight and bias. ``Scores`` explains ``any_basis``."""
     rules: dict[Tensor, Rule]
     if isinstance(layer, nn.Linear):
-        rules = {layer.weight: LinearRule(inputs, deltas, lengths, any_basis)}
+        rules = {layer.weight: LinearRule(inputs, deltas, layout, any_basis)}
         by_unit = deltas.movedim(-1, 1)
     else:
-        rules = {layer.weight: ConvolutionRule(layer, inputs, deltas, lengths)}
+        rules = {layer.weight: ConvolutionRule(layer, inputs, deltas, layout)}
         by_unit = deltas
     if layer.bias is not None:
         scores = by_unit if by_unit.dim() == 2 else by_unit.flatten(2).sum(2)
-        rules[layer.bias] = VectorRule(scores, lengths)
+        rules[layer.bias] = VectorRule(scores, layout)
     return rules

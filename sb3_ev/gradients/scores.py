@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -9,13 +10,15 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import PyTorchObs
 from torch import Tensor
 
-from sb3_ev.gradients.episodewise import EpisodewiseScores
-from sb3_ev.gradients.layerwise import LayerwiseScores, NoRuleError
+from sb3_ev.gradients.passes import ChunkedScores, OnePass, one_pass
 from sb3_ev.policies.episodes import Episodes, example_episodes, map_observations
-from sb3_ev.policies.evaluation import evaluation_mode, release_distribution
-from sb3_ev.policies.kinds import is_recurrent
+from sb3_ev.policies.kinds import is_recurrent, uncompiled
 
 LinearMap = Callable[[Tensor], Tensor]
+NOTHING_TO_TRAIN = (
+    "No trainable parameter moves the action distribution, so there is no policy gradient. "
+    "Set requires_grad=True on some of the actor's parameters."
+)
 
 
 class _ApplyLinearMap(torch.autograd.Function):
@@ -39,28 +42,32 @@ class Scores:
     """
 
     def __init__(self, policy: BasePolicy, episodes: Episodes, any_basis: bool = False) -> None:
-        self._map: LayerwiseScores | EpisodewiseScores
-        with torch.enable_grad(), evaluation_mode(policy):
-            try:
-                if is_recurrent(type(policy)):
-                    raise NoRuleError("the policy has an LSTM")
-                self._map, self.path = LayerwiseScores(policy, episodes, any_basis), "layerwise"
-            except NoRuleError as reason:
-                self._map, self.path = EpisodewiseScores(policy, episodes), f"autograd: {reason}"
-        release_distribution(policy)
+        self._map: OnePass | ChunkedScores
+        chunks = episodes.chunks(policy)
+        # An LSTM's chunks would only bound the padding, and its one pass has none.
+        if len(chunks) > 1 and not is_recurrent(type(policy)):
+            self._map = ChunkedScores(policy, episodes, chunks)
+        else:
+            self._map = one_pass(policy, episodes, any_basis)
         if not self._map.parameters:
-            raise ValueError(
-                "No trainable parameter moves the action distribution, so there is no policy gradient. "
-                "Set requires_grad=True on some of the actor's parameters."
-            )
+            raise ValueError(NOTHING_TO_TRAIN)
         self.evaluation = self._map.evaluation
         self.parameters = self._map.parameters
         self.lengths = self._map.lengths
+
+    @property
+    def path(self) -> str:
+        return self._map.path
 
     def gradients(self, weights: Tensor) -> Tensor:
         """Row k is the sum over episode k of weight times score. Differentiable in ``weights``."""
         weights = weights.to(self.evaluation.log_probs)
         return _ApplyLinearMap.apply(weights, self._map.accumulate, self._map.project)
+
+    @cached_property
+    def squared_norms(self) -> Tensor:
+        """Of each step's score. Exact on the layerwise path, and otherwise an unbiased estimate."""
+        return self._map.squared_norms()
 
 
 def episode_gradients(
@@ -87,6 +94,7 @@ def episode_gradients(
     """
     if not hasattr(policy, "evaluate_actions"):
         raise TypeError(f"Expected an actor-critic policy, such as model.policy, not {type(policy).__name__}.")
+    policy = uncompiled(policy)
     lengths = [operator.index(length) for length in lengths]
     if not lengths or min(lengths) < 1:
         raise ValueError(f"lengths must list one or more episodes of one step or more, not {lengths}.")
@@ -115,4 +123,4 @@ def episode_gradients(
 def gradient_path(policy: BasePolicy) -> str:
     """How ``episode_gradients`` treats a policy: ``"layerwise"``, or ``"autograd: "`` and the reason."""
     with example_episodes(policy) as episodes:
-        return Scores(policy, episodes).path
+        return Scores(uncompiled(policy), episodes).path

@@ -1,8 +1,9 @@
 """Steps as a policy reads them."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
 
@@ -15,6 +16,14 @@ from stable_baselines3.common.utils import obs_as_tensor
 from torch import Tensor
 from torch.distributions import Distribution
 
+from sb3_ev.policies.kinds import is_recurrent
+
+# The observed numbers in one pass. A pass over images takes some 27 bytes for each, and one over vectors far fewer.
+_CHUNK_PIXELS = 2**22
+_CHUNK_ENTRIES = 2**25
+#: An LSTM's episodes are padded to one length, and this bounds the padded steps in a pass.
+_CHUNK_SEQUENCE_STEPS = 1024
+
 
 def map_observations(function: Callable[[Any], Any], observations: Any) -> Any:
     """Apply a function to an array of observations, or to each entry of Dict observations."""
@@ -23,26 +32,95 @@ def map_observations(function: Callable[[Any], Any], observations: Any) -> Any:
     return function(observations)
 
 
+def join_observations(join: Callable[[Any], Any], parts: Sequence[Any]) -> Any:
+    """Apply a function such as ``np.concatenate`` to several arrays of observations, entry by entry for Dicts."""
+    if isinstance(parts[0], dict):
+        return {key: join([part[key] for part in parts]) for key in parts[0]}
+    return join(parts)
+
+
+def entries(observations: Any) -> list[Any]:
+    return list(observations.values()) if isinstance(observations, dict) else [observations]
+
+
 @dataclass(frozen=True)
 class Episodes:
-    """K episodes laid end to end: each tensor has ``sum(lengths)`` rows."""
+    """K episodes, or pieces of episodes, laid end to end: each tensor has ``sum(lengths)`` rows.
+
+    :ivar memory: for an LSTM, the state that each starts from, laid out as ``blank_memory`` is. None is blank.
+    """
 
     observations: PyTorchObs
     actions: Tensor
     lengths: Sequence[int]
     action_masks: Tensor | None = None
+    memory: Tensor | None = None
+
+    @staticmethod
+    def join(parts: Sequence["Episodes"]) -> "Episodes":
+        masks, memories = ([getattr(part, name) for part in parts] for name in ("action_masks", "memory"))
+        return Episodes(
+            join_observations(torch.cat, [part.observations for part in parts]),
+            torch.cat([part.actions for part in parts]),
+            [length for part in parts for length in part.lengths],
+            None if masks[0] is None else torch.cat(masks),
+            None if memories[0] is None else torch.cat(memories, 3),
+        )
+
+    def select(self, rows: slice | Tensor, lengths: Sequence[int], first: int = 0) -> "Episodes":
+        """Some of the rows, which make up episodes of these lengths from episode ``first`` on."""
+        return Episodes(
+            map_observations(lambda entry: entry[rows], self.observations),
+            self.actions[rows],
+            lengths,
+            None if self.action_masks is None else self.action_masks[rows],
+            None if self.memory is None else self.memory[:, :, :, first : first + len(lengths)].contiguous(),
+        )
 
     def groups(self, size: int) -> Iterator["Episodes"]:
         """The same episodes, ``size`` at a time."""
         starts = [0, *accumulate(self.lengths)]
         for first in range(0, len(self.lengths), size):
             lengths = self.lengths[first : first + size]
-            yield self._select(slice(starts[first], starts[first + len(lengths)]), lengths)
+            yield self.select(slice(starts[first], starts[first + len(lengths)]), lengths, first)
 
-    def _select(self, rows: slice, lengths: Sequence[int]) -> "Episodes":
-        observations = map_observations(lambda entry: entry[rows], self.observations)
-        masks = None if self.action_masks is None else self.action_masks[rows]
-        return Episodes(observations, self.actions[rows], lengths, masks)
+    def cut(self, longest: int) -> "Episodes":
+        """The same steps, with each longer episode in nearly equal pieces. An LSTM's cannot be cut."""
+        if self.memory is not None:
+            return self
+        counts = [(length, math.ceil(length / longest)) for length in self.lengths]
+        return replace(self, lengths=[(length + i) // count for length, count in counts for i in range(count)])
+
+    def chunks(self, policy: Any) -> list["Episodes"]:
+        """The same steps in order, in parts small enough for one pass. Only an LSTM's keep episodes whole."""
+        tensors, n_steps = entries(self.observations), len(self.actions)
+        budget = _CHUNK_PIXELS if any(tensor.dim() > 3 for tensor in tensors) else _CHUNK_ENTRIES
+        most = max(1, budget // max(1, sum(tensor.shape[1:].numel() for tensor in tensors)))
+        if is_recurrent(type(policy)):
+            return list(self._sequence_chunks(min(most, _CHUNK_SEQUENCE_STEPS)))
+        if n_steps <= most:
+            return [self]
+        owners = self.owners()
+        parts = [slice(start, start + most) for start in range(0, n_steps, most)]
+        return [self.select(rows, np.unique(owners[rows], return_counts=True)[1].tolist()) for rows in parts]
+
+    def _sequence_chunks(self, most: int) -> Iterator["Episodes"]:
+        starts, first = [0, *accumulate(self.lengths)], 0
+        for end in range(1, len(self.lengths) + 1):
+            if end == len(self.lengths) or (end + 1 - first) * max(self.lengths[first : end + 1]) > most:
+                yield self.select(slice(starts[first], starts[end]), self.lengths[first:end], first)
+                first = end
+
+    def owners(self) -> np.ndarray:
+        """The episode of each step."""
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
+
+def padded_rows(lengths: Sequence[int], device: torch.device) -> tuple[Tensor, Tensor]:
+    """K by the longest length: each episode's rows with its last one repeated, and which of them are no repeat."""
+    counts = torch.as_tensor(lengths, device=device)[:, None]
+    times = torch.arange(max(lengths), device=device)
+    return counts.cumsum(0) - counts + torch.minimum(times, counts - 1), times < counts
 
 
 @contextmanager

@@ -1,16 +1,18 @@
 """One way to call SB3's plain policies and sb3-contrib's maskable and recurrent ones."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import torch
 from gymnasium import spaces
 from stable_baselines3.common.policies import BasePolicy
 from torch import Tensor
 from torch.distributions import Distribution
 
-from sb3_ev.policies.episodes import Episodes
-from sb3_ev.policies.kinds import extra_inputs
+from sb3_ev.policies.episodes import Episodes, padded_rows
+from sb3_ev.policies.kinds import blank_memory, extra_inputs, is_recurrent
 
 DIVERGED = (
     "The policy's output is NaN or infinite. Scale the observations (VecNormalize), "
@@ -25,19 +27,55 @@ class Evaluation(NamedTuple):
     log_probs: Tensor
     entropies: Tensor
 
+    @staticmethod
+    def join(parts: Sequence["Evaluation"]) -> "Evaluation":
+        return Evaluation(*map(torch.cat, zip(*parts, strict=True)))
 
-def evaluate(policy: Any, steps: Episodes, memory: Tensor | None = None) -> Evaluation:
-    """Run the networks once. A recurrent policy needs the memory that each episode starts from."""
+
+def evaluate(policy: Any, steps: Episodes) -> Evaluation:
+    """Run the networks once."""
+    steps, real = as_sequences(policy, steps)
     n_rows = len(steps.actions)
     if isinstance(policy.action_space, spaces.Discrete):
         actions = steps.actions.long().flatten()
     else:
         actions = steps.actions.reshape(n_rows, -1).float()
-    inputs = extra_inputs(n_rows, steps.action_masks, memory)
+    inputs = extra_inputs(n_rows, steps.action_masks, steps.memory)
     with explaining_nan():
         values, log_probs, entropies = policy.evaluate_actions(steps.observations, actions, **inputs)
     # As in SB3, a distribution with no closed-form entropy gets the sampled one.
-    return Evaluation(values.flatten(), log_probs, -log_probs if entropies is None else entropies)
+    outputs = values.flatten(), log_probs, -log_probs if entropies is None else entropies
+    return Evaluation(*(outputs if real is None else (output[real] for output in outputs)))
+
+
+def evaluate_in_chunks(policy: Any, steps: Episodes) -> Evaluation:
+    """The same in bounded memory, with no graph."""
+    with torch.no_grad():
+        return Evaluation.join([evaluate(policy, chunk) for chunk in steps.chunks(policy)])
+
+
+def with_new_actions(policy: Any, steps: Episodes) -> Episodes:
+    """The same states, with the actions that the policy draws now."""
+    drawn = []
+    for chunk in steps.chunks(policy):
+        padded, real = as_sequences(policy, chunk)
+        with torch.no_grad(), explaining_nan():
+            inputs = extra_inputs(len(padded.actions), padded.action_masks, padded.memory)
+            actions = policy(padded.observations, **inputs)[0]
+        drawn.append(actions if real is None else actions[real])
+    return replace(steps, actions=torch.cat(drawn).reshape(steps.actions.shape).to(steps.actions))
+
+
+def as_sequences(policy: Any, steps: Episodes) -> tuple[Episodes, Tensor | None]:
+    """For an LSTM, episodes of one length with their memory. Also which rows are real, if any are padding."""
+    if not is_recurrent(type(policy)):
+        return steps, None
+    if steps.memory is None:
+        steps = replace(steps, memory=blank_memory(policy, len(steps.lengths)))
+    if len(set(steps.lengths)) == 1:
+        return steps, None
+    rows, real = padded_rows(steps.lengths, steps.actions.device)
+    return steps.select(rows.flatten(), [rows.shape[1]] * len(rows)), real.flatten()
 
 
 @contextmanager

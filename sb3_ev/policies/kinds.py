@@ -21,6 +21,11 @@ def is_recurrent(policy_class: type) -> bool:
     return _is_contrib_policy(policy_class, "recurrent", "RecurrentActorCriticPolicy")
 
 
+def uncompiled(policy: Any) -> Any:
+    """The policy inside ``torch.compile``'s wrapper, which shares its weights but hides its class."""
+    return getattr(policy, "_orig_mod", policy)
+
+
 def blank_memory(policy: Any, n_rows: int) -> Tensor | None:
     """The LSTM state before an episode: (actor or critic, hidden or cell, layer, row, unit)."""
     if not is_recurrent(type(policy)):

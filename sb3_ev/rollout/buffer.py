@@ -1,26 +1,18 @@
 """Storage for one batch of whole episodes."""
 
 from collections.abc import Sequence
-from itertools import accumulate, chain
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
 from stable_baselines3.common.utils import obs_as_tensor
 
-from sb3_ev.policies.episodes import Episodes
+from sb3_ev.policies.episodes import Episodes, join_observations
+from sb3_ev.rollout.returns import discounted_sums
 
 #: The episode number of a step that belongs to no episode of the batch.
 SPARE = -1
-
-
-def discounted_returns(rewards: np.ndarray, lengths: Sequence[int], gamma: float) -> np.ndarray:
-    """G_t = sum over u >= t of gamma^(u - t) R_u, within each episode."""
-    backwards = (
-        accumulate(episode.tolist(), lambda later, reward: reward + gamma * later)
-        for episode in np.split(rewards[::-1], np.cumsum(lengths[:0:-1], dtype=int))
-    )
-    return np.fromiter(chain.from_iterable(backwards), float, len(rewards))[::-1].copy()
 
 
 def check_finite(kind: str, numbers: Any) -> None:
@@ -55,6 +47,9 @@ class EpisodeBuffer:
         #: Each step's index within its episode.
         self.times = np.zeros(0, dtype=int)
         self.n_spare_steps = 0
+        self._returns: Any = 0.0
+        #: The rewards and the discount that the returns were last summed with, and those sums.
+        self._summed: tuple[Any, float | None, Any] = (None, None, 0.0)
         self.full = False
 
     def add(
@@ -75,12 +70,7 @@ class EpisodeBuffer:
         episode_of_step = np.fromiter(chain.from_iterable(numbers), int)
         self.n_spare_steps = int(np.count_nonzero(episode_of_step == SPARE))
         order = np.argsort(episode_of_step, kind="stable")[self.n_spare_steps :]
-        if isinstance(observations[0], dict):
-            self.observations = {
-                key: np.concatenate([step[key] for step in observations])[order] for key in observations[0]
-            }
-        else:
-            self.observations = np.concatenate(observations)[order]
+        self.observations = join_observations(lambda steps: np.concatenate(steps)[order], observations)
         self.actions = np.concatenate(actions)[order]
         self.action_masks = None if masks[0] is None else np.concatenate(masks)[order]
         self.rewards = np.fromiter(chain.from_iterable(rewards), float)[order]
@@ -93,8 +83,17 @@ class EpisodeBuffer:
 
     @property
     def returns(self) -> np.ndarray:
-        """Computed at each use, so they follow a callback's change to ``rewards``."""
-        return discounted_returns(self.rewards, self.lengths, self.gamma)
+        """They follow a callback's change to ``rewards``, and keep its changes to themselves."""
+        rewards, gamma, before = self._summed
+        if gamma != self.gamma or not np.array_equal(rewards, self.rewards):
+            sums = discounted_sums(self.rewards, self.lengths, self.gamma)
+            self._returns = sums + (self._returns - before)
+            self._summed = (self.rewards.copy(), self.gamma, sums)
+        return self._returns
+
+    @returns.setter
+    def returns(self, returns: np.ndarray) -> None:
+        self.returns[:] = np.reshape(returns, -1)
 
     @property
     def episode_starts(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Shows callbacks the steps as SB3's own algorithms do, though some environments may rest."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from copy import deepcopy
 from typing import Any
 
@@ -19,7 +20,7 @@ from stable_baselines3.common.utils import obs_as_tensor
 
 from sb3_ev.policies.episodes import Episodes, map_observations
 from sb3_ev.policies.evaluation import evaluate
-from sb3_ev.rollout.collector import EpisodeCollector, Step
+from sb3_ev.rollout.collector import Collector, Step
 
 _END_OF_EPISODE = ("episode", "terminal_observation", "is_success")
 
@@ -71,40 +72,55 @@ def needs_steps(callback: BaseCallback) -> bool:
 def _ignores_steps(callback: BaseCallback) -> bool:
     if type(callback) is ConvertCallback:  # SB3's stand-in when the user gives none.
         return callback.callback is None
-    return type(callback)._on_step is RolloutCallback._on_step
+    return type(callback) is ProgressBarCallback or type(callback)._on_step is RolloutCallback._on_step
 
 
-def _only_counts_steps(callback: BaseCallback) -> bool:
-    """Whether this is a stock callback that takes each call for one step of every environment."""
-    author = type(callback)._on_step.__module__.partition(".")[0]
-    counters = EvalCallback | CheckpointCallback | ProgressBarCallback
-    return isinstance(callback, counters) and author in ("stable_baselines3", "sb3_contrib", "rl_zoo3", "sb3_ev")
+def advance_progress_bars(callback: BaseCallback, n_steps: int) -> None:
+    """Set SB3's bars to the steps of this ``learn`` call. Once a batch is enough, and far cheaper than each step."""
+    for member in _members(callback):
+        if type(member) is ProgressBarCallback:
+            member.pbar.update(n_steps - member.pbar.n)
 
 
-class _NoInfoYet(dict[str, Any]):
+def _counts_calls(callback: BaseCallback) -> bool:
+    """Whether it takes each call for one step of every environment."""
+    return isinstance(callback, EvalCallback | CheckpointCallback | ProgressBarCallback)
+
+
+class _RestingInfo(dict[str, Any]):
+    """Holds no news, so nothing is counted twice. Indexing still finds what the environment last said."""
+
+    def __init__(self, last: dict[str, Any] | None) -> None:
+        super().__init__({"TimeLimit.truncated": False})
+        self.last = last
+
     def __missing__(self, key: str) -> Any:
-        raise KeyError(
-            f"{key}: this environment has not played yet, so it has no info. Skip those that "
-            "locals['resting'] marks, or make n_episodes at least the number of environments."
-        )
+        if self.last is None:
+            raise KeyError(
+                f"{key}: this environment has not played yet, so it has no info. Skip those that "
+                "locals['resting'] marks, or make n_episodes at least the number of environments."
+            )
+        if key in _END_OF_EPISODE:
+            raise KeyError(key)
+        return self.last[key]
 
 
 class CallbackBridge:
-    """Widens each step to one row per environment. A resting one shows no reward, no end and its last info."""
+    """Widens each step to one row per environment. A resting one shows no reward, no end and no new info."""
 
-    def __init__(self, model: Any, collector: EpisodeCollector, callback: BaseCallback) -> None:
+    def __init__(self, model: Any, collector: Collector, callback: BaseCallback) -> None:
         self.model, self.collector, self.callback = model, collector, callback
         self.n_envs = collector.env.num_envs
-        self.step_readers = [member for member in _members(callback) if not _only_counts_steps(member)]
+        self.members = [(member, _counts_calls(member)) for member in _members(callback)]
         self.n_calls = 0
 
     def __call__(self, step: Step) -> bool:
         self.step, model = step, self.model
         model.num_timesteps += len(step.indices)
-        self.new_obs = map_observations(np.ndarray.copy, self.collector.stepper.observations)
+        self.new_obs = map_observations(np.array, self.collector.stepper.observations)
         rewards = self._widen(np.array(step.rewards, dtype=float))
         dones = self._widen(np.array(step.dones))
-        shown = {
+        shown: dict[str, Any] = {
             "_bridge": self,
             "n_steps": self.n_calls,
             "new_obs": self.new_obs,
@@ -118,30 +134,39 @@ class CallbackBridge:
         if step.action_masks is not None:
             shown["action_masks"] = self._widen(step.action_masks, fill=True)
         self.callback.update_locals(shown)
-        # The counters are called once per n_envs steps, so eval_freq and save_freq mean what they do in PPO.
-        if model.num_timesteps % self.n_envs < len(step.indices):
-            answers = [self.callback.on_step()]
-        else:
-            answers = [reader.on_step() for reader in self.step_readers]
-        # As in SB3, the buffer gets the rewards as the callbacks left them.
+        goes_on = self._call_callbacks()
+        # As in SB3, the play goes on with the rewards, infos and observations as the callbacks left them.
         step.rewards[:] = (rewards if len(step.indices) == self.n_envs else rewards[step.indices]).tolist()
+        step.infos[:] = [shown["infos"][index] for index in step.indices]
+        self.collector.stepper.observations = map_observations(np.array, self.new_obs)
         model._last_obs, model._last_episode_starts = self.new_obs, dones
         self.n_calls += 1
+        return goes_on
+
+    def _call_callbacks(self) -> bool:
+        """Those that count calls get one at each multiple of n_envs steps, as in PPO."""
+        model, n_stepped = self.model, len(self.step.indices)
+        excess = model.num_timesteps % self.n_envs if self.collector.rests else 0
+        if not excess:
+            return bool(self.callback.on_step())
+        answers = []
+        for member, counts_calls in self.members:
+            if not counts_calls:
+                answers.append(member.on_step())
+            elif excess < n_stepped:
+                model.num_timesteps -= excess
+                try:
+                    answers.append(member.on_step())
+                finally:
+                    model.num_timesteps += excess
         return all(answers)
 
     def _infos(self) -> list[dict[str, Any]]:
-        # Environments may reuse an info's contents, but most infos hold one flag and nothing else.
-        infos = [deepcopy(info) if len(info) > 1 else info.copy() for info in self.step.infos]
+        infos = list(map(_snapshot, self.step.infos)) if self.collector.stepper.lends_infos else self.step.infos
         if len(infos) == self.n_envs:
             return infos
-        by_env = dict(zip(self.step.indices, infos, strict=True))
-        return [by_env[index] if index in by_env else self._resting_info(index) for index in range(self.n_envs)]
-
-    def _resting_info(self, index: int) -> dict[str, Any]:
-        if index not in self.collector.last_infos:
-            return _NoInfoYet()
-        info = {key: value for key, value in self.collector.last_infos[index].items() if key not in _END_OF_EPISODE}
-        return info | {"TimeLimit.truncated": False}
+        by_env, last = dict(zip(self.step.indices, infos, strict=True)), self.collector.last_infos
+        return [by_env[index] if index in by_env else _RestingInfo(last.get(index)) for index in range(self.n_envs)]
 
     def network_outputs(self) -> dict[str, Any]:
         step, device = self.step, self.model.device
@@ -153,9 +178,10 @@ class CallbackBridge:
             observations[step.indices] = step.observations
         masks = None if step.action_masks is None else torch.as_tensor(self._widen(step.action_masks, fill=True))
         actions = torch.as_tensor(self._widen(step.actions), device=device)
-        steps = Episodes(obs_as_tensor(observations, device), actions, [1] * self.n_envs, masks)
+        memory = self.collector.sampler.previous_memory
+        steps = Episodes(obs_as_tensor(observations, device), actions, [1] * self.n_envs, masks, memory)
         with torch.no_grad():
-            result = evaluate(self.model.policy, steps, self.collector.sampler.previous_memory)
+            result = evaluate(self.collector.sampler.policy, steps)
         return {"obs_tensor": steps.observations, "values": result.values[:, None], "log_probs": result.log_probs}
 
     def _widen(self, rows: np.ndarray, fill: bool = False) -> np.ndarray:
@@ -164,3 +190,11 @@ class CallbackBridge:
         wide = np.full((self.n_envs, *rows.shape[1:]), fill, dtype=rows.dtype)
         wide[self.step.indices] = rows
         return wide
+
+
+def _snapshot(info: dict[str, Any]) -> dict[str, Any]:
+    """A copy that the environment's next step cannot change, as far as its contents can be copied."""
+    if len(info) > 1:  # Most infos hold one flag and nothing else.
+        with suppress(Exception):
+            return deepcopy(info)
+    return info.copy()

@@ -1,6 +1,6 @@
-"""Exactly K whole episodes from any number of environments."""
+"""What both kinds of batch share: letting a policy play in some environments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +8,10 @@ from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ev.policies.kinds import is_maskable
-from sb3_ev.rollout.buffer import SPARE, EpisodeBuffer
 from sb3_ev.rollout.fast_sampling import make_sampler
 from sb3_ev.rollout.masks import read_masks, require_masks
 from sb3_ev.rollout.sampling import Sampler
-from sb3_ev.rollout.steppers import allows_early_resets, make_stepper
-
-DEFAULT_STEP_LIMIT = 100_000
+from sb3_ev.rollout.steppers import make_stepper
 
 
 class Step(NamedTuple):
@@ -30,16 +27,24 @@ class Step(NamedTuple):
     infos: list[dict[str, Any]]
 
 
-class EpisodeCollector:
-    """Deals the K episodes out to the environments before any is played, then finishes them all.
+#: Sees each step, and may change its rewards. False stops the play.
+StepListener = Callable[[Step], bool]
+#: Gets the last info of an episode.
+EpisodeListener = Callable[[dict[str, Any]], None]
+#: Keeps the observations, actions, rewards and masks of one step.
+Recorder = Callable[[Any, np.ndarray, Sequence[float], np.ndarray | None], None]
 
-    Since no length is known at the deal, neither short episodes nor quick environments are favoured.
+
+class Collector:
+    """Plays in a VecEnv, and knows where its environments stand.
 
     :param observations: what the environments last returned
     :param fresh: whether every environment stands at the start of an episode
     """
 
     sampler: Sampler
+    #: Whether an environment may stand still while the others step.
+    rests = False
 
     def __init__(self, env: VecEnv, observations: Any, fresh: bool = True) -> None:
         self.env = env
@@ -50,73 +55,24 @@ class EpisodeCollector:
         #: The info that each environment ended its latest episode with.
         self.last_infos: dict[int, dict[str, Any]] = {}
 
-    def collect(
-        self,
-        policy: Any,
-        buffer: EpisodeBuffer,
-        n_episodes: int,
-        step_limit: int = DEFAULT_STEP_LIMIT,
-        first_env: int = 0,
-        on_step: Callable[[Step], bool] | None = None,
-        on_episode: Callable[[dict[str, Any]], None] | None = None,
-    ) -> bool:
-        """Fill the buffer, unless ``on_step`` returns False.
+    def start_over(self, observations: Any) -> None:
+        """Go on from what a reset has returned."""
+        self.stepper.take_over(observations)
+        self.mid_episode = [False] * self.env.num_envs
 
-        :param first_env: where the deal starts, so that over many batches every environment plays as often
-        :param on_episode: gets the last info of each episode of the batch
-        """
-        n_envs = self.env.num_envs
-        buffer.reset()
+    def _take_up(self, policy: Any) -> None:
+        """Start a batch with the policy as it is now."""
         if is_maskable(type(policy)):
             require_masks(self.env)
-        if any(self.mid_episode) and allows_early_resets(self.env):
-            self.stepper.reset()
-            self.mid_episode = [False] * n_envs
-        self.sampler = make_sampler(policy, n_envs)
-        shares = [list(range((index - first_env) % n_envs, n_episodes, n_envs)) for index in range(n_envs)]
-        ages = [0] * n_envs
-        # An episode that could not be reset is played out as spare steps.
-        for index, share in enumerate(shares):
-            if share and self.mid_episode[index]:
-                share.insert(0, SPARE)
-
-        while busy := [index for index, share in enumerate(shares) if share]:
-            indices = busy if self.stepper.can_rest else list(range(n_envs))
-            numbers = [shares[index][0] if shares[index] else SPARE for index in indices]
-            steps_left = step_limit - max(ages[index] for index in busy)
-            stretch = self._play_until_done(buffer, indices, numbers, steps_left, on_step)
-            if stretch is None:
-                return False
-            n_steps, dones, infos = stretch
-            for index, number, done, info in zip(indices, numbers, dones, infos, strict=True):
-                ages[index] = 0 if done else ages[index] + n_steps
-                if shares[index] and ages[index] >= step_limit:
-                    raise ValueError(
-                        f"An episode is still going after episode_step_limit={step_limit} steps, and this "
-                        "method learns from whole episodes. Wrap the environment in "
-                        "gymnasium.wrappers.TimeLimit, or raise episode_step_limit."
-                    )
-                if done:
-                    self.mid_episode[index] = False
-                    self.last_infos[index] = info
-                    self.sampler.end_episode(index)
-                    del shares[index][:1]
-                    if on_episode and number != SPARE:
-                        on_episode(info)
-        buffer.finish()
-        return True
+        self.sampler = make_sampler(policy, self.env.num_envs)
+        self._clip = _action_clipper(policy)
 
     def _play_until_done(
-        self,
-        buffer: EpisodeBuffer,
-        indices: list[int],
-        numbers: list[int],
-        max_steps: int,
-        on_step: Callable[[Step], bool] | None,
+        self, indices: list[int], max_steps: int, record: Recorder, on_step: StepListener | None
     ) -> tuple[int, list[bool], list[dict[str, Any]]] | None:
         """Step until some episode ends. Gives the step count and the last dones and infos, or None if stopped."""
         stepper, policy, rows = self.stepper, self.sampler.policy, np.array(indices)
-        masked, clip = is_maskable(type(policy)), _action_clipper(policy)
+        masked, clip = is_maskable(type(policy)), self._clip
         for index in indices:
             self.mid_episode[index] = True
         for n_steps in range(1, max_steps + 1):  # noqa: B007 (read after the loop)
@@ -130,15 +86,23 @@ class EpisodeCollector:
             clipped_actions = clip(actions)
             rewards, dones, infos = stepper.step(indices, clipped_actions)
             self.n_steps += len(indices)
-            buffer.add(numbers, observations, actions, rewards, masks)
+            record(observations, actions, rewards, masks)
             if on_step:
                 if not on_step(Step(indices, observations, actions, clipped_actions, masks, rewards, dones, infos)):
+                    self._end_episodes(indices, dones, infos)
                     return None
                 if self.sampler.is_stale():
                     self.sampler = make_sampler(policy, self.env.num_envs)
             if True in dones:
                 break
         return n_steps, dones, infos
+
+    def _end_episodes(self, indices: list[int], dones: list[bool], infos: list[dict[str, Any]]) -> None:
+        for index, done, info in zip(indices, dones, infos, strict=True):
+            if done:
+                self.mid_episode[index] = False
+                self.last_infos[index] = info
+                self.sampler.end_episode(index)
 
 
 def _action_clipper(policy: Any) -> Callable[[np.ndarray], np.ndarray]:

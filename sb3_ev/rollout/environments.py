@@ -2,17 +2,26 @@
 
 import numpy as np
 from gymnasium import spaces
+from gymnasium.vector import VectorEnv
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.patch_gym import _convert_space
+
+from sb3_ev.rollout.resets import layers
 
 _PLAIN_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
 def wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
     """SB3's wrapping, after a check of the spaces."""
-    if hasattr(env, "observation_space") and not hasattr(env, "single_observation_space"):
+    *_, innermost = layers(env) if isinstance(env, VecEnv) else [env]
+    if isinstance(innermost, VectorEnv):
+        raise ValueError(
+            "This is one of Gymnasium's vector environments, which reset and report otherwise than SB3's. "
+            "Make it with stable_baselines3.common.env_util.make_vec_env, or with DummyVecEnv."
+        )
+    if hasattr(env, "observation_space"):
         _check_spaces(_convert_space(env.observation_space), _convert_space(env.action_space))
     return BaseAlgorithm._wrap_env(env, verbose, monitor_wrapper)
 

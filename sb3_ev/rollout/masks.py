@@ -22,7 +22,7 @@ def read_masks(env: VecEnv, indices: list[int]) -> np.ndarray:
 
 def check_masks(flags: ArrayLike, space: spaces.Space, n_rows: int | None = None) -> np.ndarray:
     """The masks, one per row, if each leaves a legal choice in every part of the action."""
-    masks, sizes = np.array(flags, dtype=bool), _choice_counts(space)
+    masks, sizes = np.array(flags, dtype=bool), choice_counts(space)
     if masks.size != sizes.sum() * (n_rows or max(1, masks.size // sizes.sum())):
         raise ValueError(
             f"An action mask for {space} needs {sizes.sum()} flags, one for each choice, "
@@ -36,7 +36,7 @@ def check_masks(flags: ArrayLike, space: spaces.Space, n_rows: int | None = None
     return masks
 
 
-def _choice_counts(space: spaces.Space) -> np.ndarray:
+def choice_counts(space: spaces.Space) -> np.ndarray:
     if isinstance(space, spaces.MultiDiscrete):
         return space.nvec.astype(int)
     if isinstance(space, spaces.Discrete):

@@ -17,27 +17,28 @@ class Sampler:
     def __init__(self, policy: Any, n_envs: int, path: str) -> None:
         self.policy = policy
         self.path = path
-        self._memory = blank_memory(policy, n_envs)
+        #: Laid out as ``blank_memory`` is, with a row for each environment. None without an LSTM.
+        self.memory = blank_memory(policy, n_envs)
         #: The LSTM states that the latest actions were drawn from.
-        self.previous_memory = self._memory
+        self.previous_memory = self.memory
 
     def sample(self, indices: np.ndarray, observations: Any, masks: np.ndarray | None) -> np.ndarray:
         check_finite("observation", observations)
-        memory = None if self._memory is None else self._memory[:, :, :, indices]
+        memory = None if self.memory is None else self.memory[:, :, :, indices]
         # A callback may have switched modes since the last step.
         if self.policy.training:
             self.policy.set_training_mode(False)
         inputs = extra_inputs(len(indices), masks, memory)
         with torch.no_grad(), explaining_nan():
             actions, *outputs = self.policy(obs_as_tensor(observations, self.policy.device), **inputs)
-        if self._memory is not None:
-            self.previous_memory = self._memory.clone()
-            self._memory[:, :, :, indices] = torch.stack([torch.stack(states) for states in outputs[-1]])
+        if self.memory is not None:
+            self.previous_memory = self.memory.clone()
+            self.memory[:, :, :, indices] = torch.stack([torch.stack(states) for states in outputs[-1]])
         return actions.cpu().numpy()
 
     def end_episode(self, index: int) -> None:
-        if self._memory is not None:
-            self._memory[:, :, :, index] = 0
+        if self.memory is not None:
+            self.memory[:, :, :, index] = 0
 
     def is_stale(self) -> bool:
         """Whether the policy has changed in a way that this sampler would not follow."""

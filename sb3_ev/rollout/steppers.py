@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecTransposeImage
 
 from sb3_ev.policies.alterations import is_altered
@@ -18,6 +17,8 @@ class Stepper:
     """Steps every environment through the VecEnv's own ``step``."""
 
     can_rest = False
+    #: Whether the infos are the environments' own, which their next step may write over.
+    lends_infos = False
 
     def __init__(self, env: VecEnv, observations: Any) -> None:
         self.env = env
@@ -25,11 +26,27 @@ class Stepper:
         self.observations = _own_copy(observations, env.observation_space)
 
     def reset(self) -> None:
-        self.observations = _own_copy(self.env.reset(), self.env.observation_space)
+        self.take_over(self.env.reset())
+
+    def take_over(self, observations: Any) -> None:
+        self.observations = _own_copy(observations, self.env.observation_space)
 
     def step(self, indices: Sequence[int], actions: np.ndarray) -> Outcome:
         self.observations, rewards, dones, infos = self.env.step(actions)
-        return rewards.tolist(), dones.astype(bool).tolist(), list(infos)
+        rewards = np.asarray(rewards)
+        numbers = rewards.tolist() if rewards.ndim == 1 else list(map(_as_number, rewards))
+        return numbers, np.asarray(dones, dtype=bool).ravel().tolist(), list(infos)
+
+
+def _as_number(reward: Any) -> float:
+    """A copy too, since an environment may write its next reward into the same array."""
+    try:
+        return float(reward.item() if hasattr(reward, "item") else reward)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(
+            f"The environment returned the reward {reward!r}, which is not one number. "
+            "Combine its parts, for instance with gymnasium.wrappers.TransformReward(env, np.sum)."
+        ) from None
 
 
 def _own_copy(observations: Any, space: Any) -> Any:
@@ -62,6 +79,8 @@ class _RestingStepper(Stepper):
 
 
 class _DummyStepper(_RestingStepper):
+    lends_infos = True
+
     def step(self, indices: Sequence[int], actions: np.ndarray) -> Outcome:
         rewards, dones, infos = [], [], []
         envs = self.bare.envs
@@ -73,7 +92,7 @@ class _DummyStepper(_RestingStepper):
                 info = {**info, "terminal_observation": map_observations(np.array, observation)}
                 observation, self.bare.reset_infos[index] = envs[index].reset()
             self._store(index, observation, info)
-            rewards.append(reward)
+            rewards.append(reward if type(reward) is float else _as_number(reward))
             dones.append(done)
             infos.append(info)
         return rewards, dones, infos
@@ -99,7 +118,7 @@ class _SubprocStepper(_RestingStepper):
             _discard_replies(remotes[index] for index in awaited)
             raise
         self.bare.reset_infos = reset_infos
-        return rewards, dones, infos
+        return list(map(_as_number, rewards)), dones, infos
 
 
 def _discard_replies(remotes: Iterable[Any]) -> None:
@@ -119,27 +138,3 @@ def make_stepper(env: VecEnv, observations: Any) -> Stepper:
     if type(bare) in resting and not is_altered(bare) and not is_altered(env):
         return resting[type(bare)](env, observations)
     return Stepper(env, observations)
-
-
-def allows_early_resets(env: VecEnv) -> bool:
-    """False if a Monitor would raise on a reset in mid-episode."""
-    bare = env.unwrapped
-    if isinstance(bare, DummyVecEnv):
-        for layer in bare.envs:
-            while hasattr(layer, "env"):
-                if isinstance(layer, Monitor) and not layer.allow_early_resets:
-                    return False
-                layer = layer.env
-    elif isinstance(bare, SubprocVecEnv) and bare.has_attr("allow_early_resets"):
-        return all(bare.get_attr("allow_early_resets"))
-    return True
-
-
-def share_environments(first: VecEnv, second: VecEnv) -> bool:
-    """Whether stepping one of the two would disturb the other."""
-
-    def identities(env: VecEnv) -> set[int]:
-        bare = env.unwrapped
-        return {id(inner.unwrapped) for inner in bare.envs} if isinstance(bare, DummyVecEnv) else {id(bare)}
-
-    return bool(identities(first) & identities(second))

@@ -1,22 +1,112 @@
-"""Changes to the optimizers that SB3 builds."""
+"""Keeping torch's optimizers in step with a policy that users may change, and handing them gradients."""
 
-from collections.abc import Iterable
+import math
+import warnings
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
 
 import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from sb3_ev.gradients.scores import NOTHING_TO_TRAIN
 
 
-def remove_parameters(optimizer: torch.optim.Optimizer, parameters: Iterable[torch.Tensor]) -> None:
-    """In place, so that a custom policy's parameter groups keep their settings."""
-    removed = set(parameters)
-    for group in optimizer.param_groups:
-        group["params"] = [parameter for parameter in group["params"] if parameter not in removed]
-    for parameter in removed:
+def owned(optimizer: Optimizer) -> list[Tensor]:
+    return [parameter for group in optimizer.param_groups for parameter in group["params"]]
+
+
+def trainable(parameters: Iterable[Tensor]) -> list[Tensor]:
+    """The unfrozen ones. Old gradients go, or a newly frozen one would still move."""
+    parameters = list(parameters)
+    for parameter in parameters:
+        parameter.grad = None
+    return [parameter for parameter in parameters if parameter.requires_grad]
+
+
+def assign(optimizer: Optimizer, wanted: Sequence[Tensor], new: Collection[Tensor] = ()) -> None:
+    """Keep only the ``wanted`` parameters, and add those of them that are ``new``. Groups keep their settings."""
+    groups = {parameter: index for index, group in enumerate(optimizer.param_groups) for parameter in group["params"]}
+    allowed = set(wanted)
+    for parameter in groups.keys() - allowed:
         optimizer.state.pop(parameter, None)
+    for group in optimizer.param_groups:
+        group["params"] = [parameter for parameter in group["params"] if parameter in allowed]
+    if added := {parameter for parameter in wanted if parameter in new and parameter not in groups}:
+        # A saved state is matched by position, so these go where a newly built optimizer would have them.
+        first = added.union(optimizer.param_groups[0]["params"])
+        optimizer.param_groups[0]["params"] = [parameter for parameter in wanted if parameter in first]
 
 
-def fuse(optimizer: torch.optim.Optimizer, device: torch.device) -> None:
+def fuse(optimizer: Optimizer, device: torch.device) -> None:
     """Use Adam's fused kernel unless the user chose: its loop over tensors would dominate a small update."""
     if type(optimizer) is torch.optim.Adam and device.type in ("cpu", "cuda"):
         for group in optimizer.param_groups:
             if group["fused"] is None and group["foreach"] is None and not group["differentiable"]:
                 group["fused"] = True
+
+
+def restore(optimizer: Optimizer, state: dict[str, Any], everything: Sequence[Tensor]) -> None:
+    """Load a saved state. One that covers ``everything``, as PPO's does, gives this optimizer its part."""
+    groups = state["param_groups"]
+    if len(groups) == 1 and len(groups[0]["params"]) == len(everything) != len(owned(optimizer)):
+        positions = dict(zip(everything, groups[0]["params"], strict=True))
+        kept = [positions[parameter] for parameter in owned(optimizer)]
+        groups = [{**groups[0], "params": kept}]
+        state = {"state": {key: value for key, value in state["state"].items() if key in kept}, "param_groups": groups}
+    same_sizes = [len(group["params"]) for group in groups] == [len(g["params"]) for g in optimizer.param_groups]
+    # Flags come and go between versions of torch, but the numeric settings tell one kind from another.
+    numbers = {name for name, value in optimizer.defaults.items() if type(value) in (float, tuple)}
+    if same_sizes and all(numbers <= group.keys() for group in groups):
+        optimizer.load_state_dict(state)
+    else:
+        warnings.warn(
+            f"The saved optimizer is not this model's {type(optimizer).__name__} over the same parameters, so the "
+            "optimizer starts afresh. The weights are loaded. To keep its state too, choose the optimizer with "
+            "policy_kwargs=dict(optimizer_class=...).",
+            stacklevel=3,
+        )
+
+
+def descend(owner: str, loss: Tensor, parameters: Sequence[Tensor]) -> float:
+    """Fill ``.grad`` of these parameters and of no other. Returns the gradient's norm."""
+    parts = torch.autograd.grad(loss, parameters, retain_graph=True, allow_unused=True)
+    return set_gradients(owner, parameters, {p: g for p, g in zip(parameters, parts, strict=True) if g is not None})
+
+
+def set_gradients(owner: str, parameters: Sequence[Tensor], gradients: dict[Tensor, Tensor]) -> float:
+    """Check the gradients and put them in ``.grad``. Returns their norm."""
+    if not gradients:
+        raise ValueError(
+            "The criterion does not depend on the baseline. Build it from estimate.gradients or estimate.advantages."
+            if owner == "baseline"
+            else NOTHING_TO_TRAIN
+        )
+    flat = torch.cat([gradient.to_dense().flatten() for gradient in gradients.values()])
+    norm = torch.linalg.vector_norm(flat.cpu(), dtype=torch.float64).item()
+    if not math.isfinite(norm):
+        cure = "the criterion and " if owner == "baseline" else ""
+        raise ValueError(
+            f"The {owner}'s gradient is NaN or infinite, so the update was not applied. Check {cure}any custom "
+            "layers, lower the learning rate, or tame huge rewards with center_returns=True or VecNormalize."
+        )
+    for parameter in parameters:
+        parameter.grad = _laid_out_as(parameter, gradients[parameter]) if parameter in gradients else None
+    return norm
+
+
+def step(optimizer: Optimizer) -> None:
+    # A load or a change of memory format can leave a kernel's moments in another order than the kernel.
+    for parameter, state in optimizer.state.items():
+        if parameter.dim() > 1:
+            for name, moment in state.items():
+                if isinstance(moment, Tensor) and moment.shape == parameter.shape:
+                    state[name] = _laid_out_as(parameter, moment)
+    optimizer.step()
+
+
+def _laid_out_as(parameter: Tensor, tensor: Tensor) -> Tensor:
+    """Fused optimizers read every tensor in memory order, whatever its strides."""
+    if tensor.is_sparse or tensor.stride() == parameter.stride():
+        return tensor
+    return torch.empty_like(parameter, dtype=tensor.dtype).copy_(tensor)

@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
 
+from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm, maybe_make_env
 from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.utils import check_for_correct_spaces
-from stable_baselines3.common.vec_env import VecEnv, VecTransposeImage, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
 from sb3_ev.rollout.environments import wrap_env
+from sb3_ev.rollout.resets import layers
 
 
 @contextmanager
@@ -22,11 +24,7 @@ def as_in_training(model: BaseAlgorithm, env: GymEnv | str) -> Iterator[VecEnv]:
         trained, given = model.get_vec_normalize_env(), unwrap_vec_normalize(vec_env)
         if trained and not given:
             given = deepcopy(trained)  # A copy comes without its environment.
-            inner = vec_env.venv if isinstance(vec_env, VecTransposeImage) else vec_env
-            if given.observation_space.shape != inner.observation_space.shape:
-                raise ValueError("The probe's environment lacks a wrapper that training has. Wrap both alike.")
-            given.set_venv(inner)
-            vec_env = wrap_env(given)
+            vec_env = _with_layer(vec_env, given, trained.venv.observation_space, cleanup)
         if given:
             cleanup.callback(vars(given).update, dict(vars(given)))
             for name in ("obs_rms", "ret_rms", "norm_obs", "norm_reward", "clip_obs", "clip_reward", "epsilon"):
@@ -38,3 +36,22 @@ def as_in_training(model: BaseAlgorithm, env: GymEnv | str) -> Iterator[VecEnv]:
         except ValueError as error:
             raise ValueError(f"{error}. Wrap the probe's environment as the training one is wrapped.") from error
         yield vec_env
+
+
+def _with_layer(env: VecEnv, layer: VecNormalize, space: spaces.Space, cleanup: ExitStack) -> VecEnv:
+    """Put the layer where ``env`` first shows the observations that it is given in training, until ``cleanup``."""
+    outer = None
+    for inner in layers(env):
+        if _shapes(inner.observation_space) == _shapes(space):
+            layer.set_venv(inner)
+            if outer is None:
+                return layer
+            cleanup.callback(setattr, outer, "venv", inner)
+            outer.venv = layer
+            return env
+        outer = inner
+    raise ValueError("The probe's environment lacks a wrapper that training has. Wrap both alike.")
+
+
+def _shapes(space: spaces.Space) -> object:
+    return {key: entry.shape for key, entry in space.items()} if isinstance(space, spaces.Dict) else space.shape

@@ -1,5 +1,6 @@
 """How noisy a model's policy gradient is, and how much of the noise its baseline takes out."""
 
+import math
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,16 +13,19 @@ from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.utils import set_random_seed
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_ev.baseline.estimator import estimate_gradient, make_batch, plain_gradients, reduction_ratio
+from sb3_ev.baseline.criteria import independent_rows
+from sb3_ev.baseline.estimator import Estimator, plain_gradients, reduction_ratio
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.policies.evaluation import evaluation_mode
+from sb3_ev.policies.kinds import uncompiled
 from sb3_ev.rollout.buffer import EpisodeBuffer
-from sb3_ev.rollout.collector import DEFAULT_STEP_LIMIT, EpisodeCollector
-from sb3_ev.rollout.steppers import allows_early_resets
+from sb3_ev.rollout.resets import allows_early_resets, resets_restart
+from sb3_ev.rollout.starts import require_seeded_resets
+from sb3_ev.rollout.whole_episodes import DEFAULT_STEP_LIMIT, EpisodeCollector
 from sb3_ev.support import checks
 from sb3_ev.variance.environment import as_in_training
 
-_GROUP_SIZE = 10
+_BATCH_SIZE = 10
 
 
 class GradientVariance(NamedTuple):
@@ -42,8 +46,8 @@ def gradient_variance(
 ) -> GradientVariance:
     """Play fresh episodes and measure the gradient's variance. The model and the global generators do not change.
 
-    :param model: ``EVPG``, ``Reinforce``, or an actor-critic such as PPO, A2C or TRPO, whose value net
-        then serves as the baseline
+    :param model: ``EVPG``, ``Reinforce``, or an actor-critic such as ``EVAC``, PPO, A2C or TRPO, whose value
+        net then serves as the baseline
     :param env: a Gymnasium environment, its id, or a VecEnv. The model's ``VecNormalize`` statistics are applied.
     :param n_episodes: the episodes to play, two or more
     :param seed: seeds the actions and ``env``, for a repeatable figure
@@ -64,7 +68,7 @@ def gradient_variance(
 def check_model(model: BaseAlgorithm) -> None:
     if not hasattr(getattr(model, "policy", None), "evaluate_actions"):
         raise TypeError(
-            f"{type(model).__name__} has no actor-critic policy to measure. Use EVPG, Reinforce, PPO, A2C or TRPO."
+            f"{type(model).__name__} has no actor-critic policy to measure. Use one of ours, PPO, A2C or TRPO."
         )
     if model.use_sde:
         raise ValueError(
@@ -79,26 +83,33 @@ def _start_collector(env: VecEnv) -> EpisodeCollector:
         raise ValueError(
             "The probe must reset its environment, and this Monitor forbids that. Give it allow_early_resets=True."
         )
-    return EpisodeCollector(env, env.reset())
+    return EpisodeCollector(env, env.reset(), fresh=resets_restart(env) or not allows_early_resets(env))
 
 
 def _measure(model: Any, collector: EpisodeCollector, n_episodes: int) -> GradientVariance:
-    buffer = EpisodeBuffer(model.gamma)
-    collector.collect(model.policy, buffer, n_episodes, getattr(model, "episode_step_limit", DEFAULT_STEP_LIMIT))
-    centring = model.centring if getattr(model, "center_returns", False) else None
+    policy, buffer = uncompiled(model.policy), EpisodeBuffer(model.gamma)
+    estimator = model._estimator() if hasattr(model, "_estimator") else Estimator(model.gamma)
+    if (group_size := estimator.group_size) > 1:
+        require_seeded_resets(collector.env)
+    n_episodes = group_size * max(2, math.ceil(n_episodes / group_size))
+    step_limit = getattr(model, "episode_step_limit", DEFAULT_STEP_LIMIT)
+    collector.collect(policy, buffer, n_episodes, step_limit, group_size=group_size)
     returns, first = buffer.returns, 0
     with_baseline, without = _RunningVariance(), _RunningVariance()
     # Centring draws on the rest of a batch, so it gets batches of the size that training gives it.
-    for episodes in buffer.episodes(model.device).groups(model.n_episodes if centring else _GROUP_SIZE):
+    batch_size = model._next_n_episodes() if estimator.centring else group_size * math.ceil(_BATCH_SIZE / group_size)
+    for episodes in buffer.episodes(model.device).groups(batch_size):
         rows = slice(first, first + len(episodes.actions))
         first = rows.stop
-        step_discount = model.gamma if getattr(model, "discount_steps", True) else 1.0
-        batch = make_batch(episodes, returns[rows], buffer.times[rows], step_discount, centring)
-        scores = Scores(model.policy, episodes)
+        batch = estimator.batch(episodes, returns[rows], buffer.times[rows])
+        scores = Scores(policy, episodes)
         with torch.no_grad():
-            estimate = estimate_gradient(scores, batch, use_net=getattr(model, "_fits_baseline", True))
-            with_baseline.add(scores.parameters, estimate.gradients, batch.targets.unit)
-            without.add(scores.parameters, plain_gradients(scores, batch), batch.targets.unit)
+            pairs = (
+                (with_baseline, estimator.estimate(scores, batch).gradients),
+                (without, plain_gradients(scores, batch)),
+            )
+            for running, gradients in pairs:
+                running.add(scores.parameters, independent_rows(gradients, group_size), batch.targets.unit)
     variances = with_baseline.total(), without.total()
     return GradientVariance(*variances, reduction_ratio(*variances))
 

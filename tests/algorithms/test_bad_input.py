@@ -22,7 +22,7 @@ from sb3_ev import EVPG, Reinforce, evv
         *(({name: 0}, f"{name} must be") for name in ("n_episodes", "n_epochs", "episode_step_limit", "max_updates")),
         *(({name: 0}, f"{name} must be") for name in ("max_grad_norm", "clip_range", "decay_every", "decay_rate")),
         *(({name: -1}, f"{name} must be") for name in ("gamma", "ent_coef", "learning_rate", "baseline_learning_rate")),
-        *(({"n_episodes": value}, "whole number") for value in (2.5, "4", True, math.inf, None)),
+        *(({"n_episodes": value}, "whole number") for value in (2.5, "4", True, math.inf)),
         *(({"gamma": value}, "up to 1") for value in (1.01, math.nan)),
         ({"learning_rate": "1e-3"}, "finite number"),
         ({"learning_rate": lambda remaining: -1}, "learning_rate schedule"),

@@ -14,8 +14,8 @@ from toys import TINY, Corridor, Toy, Watch, actor_parameters, assert_close, bru
 
 from sb3_ev import EVPG, Reinforce, evm, evv
 from sb3_ev.baseline.centring import Centring
-from sb3_ev.rollout.buffer import discounted_returns
-from sb3_ev.rollout.collector import EpisodeCollector
+from sb3_ev.rollout.returns import discounted_sums
+from sb3_ev.rollout.whole_episodes import EpisodeCollector
 
 GAMMA = 0.8
 SGD = {"optimizer_class": torch.optim.SGD}
@@ -180,7 +180,7 @@ def test_a_time_limit_bootstraps_nothing():
 
 
 def test_returns_worked_example():
-    assert discounted_returns(np.array([1.0, 2, 4, 8, 1, 2]), [3, 1, 2], 0.5).tolist() == [3, 4, 4, 8, 2, 2]
+    assert discounted_sums(np.array([1.0, 2, 4, 8, 1, 2]), [3, 1, 2], 0.5).tolist() == [3, 4, 4, 8, 2, 2]
 
 
 def test_centring_worked_example():

@@ -50,7 +50,7 @@ def test_a_loaded_model_goes_on_exactly_as_the_original(tmp_path, settings):
 
 
 def test_get_and_set_parameters_carry_optimizers_and_centring():
-    model, other = trained(), EVPG("MlpPolicy", Toy(), seed=9)
+    model, other = trained(n_episodes=2), EVPG("MlpPolicy", Toy(), n_episodes=2, seed=9)
     stream = io.BytesIO()
     torch.save(model.get_parameters(), stream)
     other.set_parameters(torch.load(io.BytesIO(stream.getvalue())))
@@ -59,7 +59,7 @@ def test_get_and_set_parameters_carry_optimizers_and_centring():
 
 @pytest.mark.parametrize(("n_envs", "force_reset"), [(1, True), (3, True), (1, False), (3, False)])
 def test_a_checkpoint_from_mid_episode_trains_on_any_number_of_environments(n_envs, force_reset):
-    model, stream = EVPG("MlpPolicy", Toy(length=5)), io.BytesIO()
+    model, stream = EVPG("MlpPolicy", Toy(length=5), n_episodes=2), io.BytesIO()
     model.learn(20, Watch(lambda callback: model.save(stream) if callback.n_calls == 13 else None))
     loaded = EVPG.load(stream, make_vec_env(lambda: Toy(length=5), n_envs), force_reset=force_reset)
     loaded.learn(1, reset_num_timesteps=False)

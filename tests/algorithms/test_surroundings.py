@@ -22,7 +22,7 @@ from sb3_ev import EVPG, Reinforce
 
 def fixed(n_envs=1, algorithm=EVPG, **settings):
     """A model whose episodes take five steps."""
-    return algorithm("MlpPolicy", make_vec_env(lambda: Toy(length=5), n_envs), seed=0, **settings)
+    return algorithm("MlpPolicy", make_vec_env(lambda: Toy(length=5), n_envs), n_episodes=2, seed=0, **settings)
 
 
 def test_the_defaults_solve_cartpole():
@@ -118,7 +118,7 @@ def test_the_monitor_file_holds_the_batches_episodes_only(tmp_path):
 
 def test_vec_normalize_feeds_the_buffer_and_counts_each_step():
     env = VecNormalize(make_vec_env(lambda: Toy(gym.spaces.Box(100, 101, (2,)), length=5), 2))
-    model = EVPG("MlpPolicy", env).learn(100)
+    model = EVPG("MlpPolicy", env, n_episodes=2).learn(100)
     assert np.abs(model.rollout_buffer.observations).max() < 5
     assert env.ret_rms.count == pytest.approx(100, abs=0.01)
 

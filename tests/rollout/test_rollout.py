@@ -103,7 +103,7 @@ def test_the_share_of_spare_steps_is_logged():
 
 def test_too_few_episodes_behind_a_wrapper_warn():
     with pytest.warns(UserWarning, match="multiple of 4"):
-        EVPG("MlpPolicy", VecMonitor(counters([2] * 4))).learn(1)
+        EVPG("MlpPolicy", VecMonitor(counters([2] * 4)), n_episodes=2).learn(1)
 
 
 def test_frame_stacks_are_stored_as_they_were_seen():
@@ -131,7 +131,7 @@ def test_learning_goes_on_after_a_stop_in_mid_episode(stop, early_resets):
 
 def test_an_environment_used_between_two_calls_starts_afresh():
     env = counters([4])
-    model = EVPG("MlpPolicy", env).learn(1)
+    model = EVPG("MlpPolicy", env, n_episodes=2).learn(1)
     env.step(np.array([0]))
     assert len(played_episodes(model, 1, [4])[0]) == 2
 

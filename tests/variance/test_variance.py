@@ -86,7 +86,7 @@ def test_probing_changes_nothing_in_the_run(algorithm, settings, normalized):
 
 
 def test_the_callback_logs_every_so_many_updates(tmp_path):
-    model = EVPG("MlpPolicy", Toy(length=5), seed=0)
+    model = EVPG("MlpPolicy", Toy(length=5), n_episodes=2, seed=0)
     model.set_logger(logger.configure(str(tmp_path), ["json"]))
     probe = GradientVarianceCallback(Toy(), n_episodes=4, every=3)
     model.learn(60, probe)

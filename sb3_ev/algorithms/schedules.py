@@ -1,0 +1,85 @@
+"""What the settings that are None stand for: the batch's size, the step's size and the entropy bonus.
+
+They follow the steps that a model has learned from in its life, so that many short calls to ``learn`` act as one.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from gymnasium import spaces
+
+from sb3_ev.rollout.masks import choice_counts
+
+#: The scale of a model's age: batches grow, and steps and the bonus shrink, with powers of 1 + steps / this.
+_AGE_STEPS = 20_000
+_FIRST_BATCH, _BATCH_GROWTH, _LARGEST_BATCH = 350, 0.25, 2048
+#: With many environments, each still plays this long, since advantages need some steps to look ahead.
+_LEAST_STEPS_EACH = 8
+_FIRST_KL, _KL_DECAY, _DISCRETE_KL = 0.035, 0.4, 0.6
+#: What is left of the step's size at the end of a long call to ``learn``.
+_LAST_SHARE = 0.1
+_GAUSSIAN_BONUS, _DISCRETE_BONUS, _BONUS_DECAY = 0.03, 0.04, 0.3
+_ENTROPY_FLOOR_STEPS, _MOST_BOOST = 10_000, 30
+
+_EPISODIC_BATCH = 200
+#: The K by D matrix of an automatic batch has at most this many entries.
+_MOST_ENTRIES = 2**24
+
+
+@dataclass(frozen=True)
+class Progress:
+    """:ivar done: the share of the present call to ``learn`` that is over"""
+
+    lifetime_steps: int
+    call_steps: int
+    done: float
+
+    @property
+    def age(self) -> float:
+        return 1 + self.lifetime_steps / _AGE_STEPS
+
+    @property
+    def calm(self) -> float:
+        """Falls from 1 through a call, and the further the more of the model's life that call is."""
+        return 1 - (1 - _LAST_SHARE) * self.done * min(1, self.call_steps / max(self.lifetime_steps, 1))
+
+
+def natural_batch_steps(lifetime_steps: int) -> int:
+    return min(int(_FIRST_BATCH * (1 + lifetime_steps / _AGE_STEPS) ** _BATCH_GROWTH), _LARGEST_BATCH)
+
+
+def steps_per_environment(lifetime_steps: int, n_envs: int) -> int:
+    return max(round(natural_batch_steps(lifetime_steps) / n_envs), _LEAST_STEPS_EACH)
+
+
+def kl_budget(progress: Progress, n_steps: int, space: spaces.Space) -> float:
+    """A larger batch earns a longer step, and so does an action with more parts."""
+    parts = math.prod(space.shape or ()) ** 0.5 * (1 if isinstance(space, spaces.Box) else _DISCRETE_KL)
+    return _FIRST_KL * parts * min(n_steps / 512, 8) ** 0.5 * progress.age**-_KL_DECAY * progress.calm
+
+
+def entropy_bonus(progress: Progress, space: spaces.Space, entropy: float) -> float:
+    """For advantages of size one. It rises if a policy grows sure of its discrete actions too early."""
+    fading = progress.age**-_BONUS_DECAY * progress.calm**0.5
+    if isinstance(space, spaces.Box):
+        return _GAUSSIAN_BONUS / math.prod(space.shape) * fading
+    floor = (
+        0.8 * np.log(choice_counts(space)).sum() * progress.calm / (1 + progress.lifetime_steps / _ENTROPY_FLOOR_STEPS)
+    )
+    return _DISCRETE_BONUS * fading * float(np.clip((floor / max(entropy, 1e-9)) ** 2, 1, _MOST_BOOST))
+
+
+def episode_count(
+    mean_length: float | None, n_steps: int | None, n_parameters: int, group_size: int, multiple_of: int
+) -> int:
+    """K for about ``n_steps`` steps. It is fixed before the batch is played, so it cannot bias it."""
+    wanted = (
+        0.0 if mean_length is None else min((n_steps or _EPISODIC_BATCH) / mean_length, _MOST_ENTRIES / n_parameters)
+    )
+    unit = math.lcm(group_size, multiple_of)
+    return unit * max(round(wanted / unit), math.ceil(2 * group_size / unit))
+
+
+def mean_length(earlier: float | None, latest: float) -> float:
+    return latest if earlier is None else (earlier + latest) / 2

@@ -1,0 +1,87 @@
+"""The natural-gradient step: the gradient over the Fisher matrix, at a length given as a KL divergence."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.distributions import DiagGaussianDistribution
+from torch import Tensor
+
+from sb3_ev.gradients.curvature import Curvature, Damping
+from sb3_ev.gradients.hooks import GradientSum
+from sb3_ev.policies.divergence import Choices
+from sb3_ev.policies.episodes import Episodes
+from sb3_ev.policies.scaling import action_units
+from sb3_ev.steps.kl_limit import Line
+from sb3_ev.steps.optimizers import set_gradients
+
+#: A step may come out at this many budgets.
+TOLERANCE = 1.5
+#: Damping makes the first guess too short, but a saturated policy has no length that would fill the budget.
+_MOST_GROWTH = 4.0
+_INPUT_DAMPING, _OUTPUT_DAMPING, _HIDDEN_DAMPING, _LEAST_FISHER = 0.3, 0.3, 0.1, 1e-4
+
+
+@dataclass(frozen=True)
+class NaturalStep:
+    """A direction of ascent that is worked out and checked, but not yet taken."""
+
+    line: Line
+    #: The gradient times the direction, which is also the damped curvature along the direction.
+    slope: float
+    gradient_norm: float
+
+    def take(self, budget: float) -> float:
+        """Gives the KL divergence of the step, or zero if none was taken."""
+        if not (0 < self.slope < math.inf and budget > 0):
+            return 0.0
+        return self.line.search(math.sqrt(2 * budget / self.slope), budget, TOLERANCE * budget, _MOST_GROWTH)[1]
+
+
+def natural_step(
+    policy: Any,
+    parameters: Sequence[Tensor],
+    episodes: Episodes,
+    weights: np.ndarray,
+    entropy_weights: np.ndarray,
+    n_earlier: int = 0,
+) -> NaturalStep:
+    """The step up the sum over t of ``weights[t] * log_prob_t + entropy_weights[t] * entropy_t``.
+
+    :param n_earlier: see ``Line``
+    """
+    curvature = Curvature(policy, parameters, len(weights), _known_fisher(policy))
+    gradient, before, first = GradientSum(parameters), [], 0
+    both_weights = torch.as_tensor(np.stack([weights, entropy_weights]))
+    for chunk in episodes.chunks(policy):
+        with curvature.watching():
+            before.append(Choices(policy, chunk))
+        _, log_probs, entropies = before[-1].release()
+        rows = both_weights[:, first : first + len(log_probs)].to(log_probs)
+        first += len(log_probs)
+        curvature.add(log_probs)
+        gradient.add(-(rows[0] @ log_probs + rows[1] @ entropies))
+    gradients = gradient.total()
+    norm = set_gradients("policy", parameters, gradients)
+    # The step's length is set apart, so the gradient's own size would only risk an overflow.
+    ascent = {parameter: part / -(norm or 1.0) for parameter, part in gradients.items()}
+    direction = curvature.inverse(_damping(policy.action_space))(ascent)
+    slope = sum(torch.vdot(ascent[parameter].flatten(), part.flatten()).item() for parameter, part in direction.items())
+    start = {parameter: parameter.detach().clone() for parameter in direction}
+    return NaturalStep(Line(policy, before, start, direction, n_earlier), slope, norm)
+
+
+def _known_fisher(policy: Any) -> dict[Tensor, float]:
+    log_std = getattr(policy, "log_std", None)
+    is_gaussian = isinstance(getattr(policy, "action_dist", None), DiagGaussianDistribution)
+    return {log_std: 2.0} if is_gaussian and isinstance(log_std, Tensor) else {}
+
+
+def _damping(space: spaces.Space) -> Damping:
+    # The last layer's factor is per squared unit of action, and a hidden layer's has no unit.
+    square = float(np.square(action_units(space)[1]).mean()) if isinstance(space, spaces.Box) else 1.0
+    return Damping(_INPUT_DAMPING, _OUTPUT_DAMPING, _HIDDEN_DAMPING * square, _LEAST_FISHER / square)
