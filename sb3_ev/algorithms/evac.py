@@ -1,0 +1,185 @@
+"""The empirical-variance actor-critic."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.buffers import DictRolloutBuffer, RolloutBuffer
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.type_aliases import GymEnv, Schedule
+from stable_baselines3.common.utils import explained_variance
+
+from sb3_ev.algorithms import arguments, schedules
+from sb3_ev.algorithms.actor_critic import Update
+from sb3_ev.algorithms.base import Algorithm
+from sb3_ev.baseline.assessment import Assessment
+from sb3_ev.baseline.criteria import Criterion, resolve_criterion
+from sb3_ev.policies import scaling
+from sb3_ev.rollout.collector import StepListener
+from sb3_ev.rollout.pieces import Pieces
+from sb3_ev.rollout.stretches import StretchCollector
+from sb3_ev.support import checks
+
+
+class EVAC(Algorithm):
+    """Empirical-variance actor-critic: GAE, a natural-gradient step of a given size, and no learning rate.
+
+    :param policy: ``"MlpPolicy"``, ``"CnnPolicy"``, ``"MultiInputPolicy"``, the name of a maskable or
+        LSTM variant, or a policy class
+    :param env: an environment, a VecEnv or a Gymnasium id
+    :param n_steps: the steps of each environment per update. None chooses the batch's size, whatever the
+        number of environments.
+    :param gamma: the discount factor
+    :param gae_lambda: GAE's trade of bias for variance, as in PPO
+    :param target_kl: each step's size as a KL divergence: a number, or a function of the progress remaining
+        (1 to 0). None lets it fall as the model learns.
+    :param ent_coef: the weight of the entropy bonus, as in PPO. None lets it fade as the model learns.
+    :param criterion: what the value net is fitted to beside least squares: ``"evs"``, ``"evv"``, ``"evm"``, or a
+        function from an ``Estimate`` to a scalar. ``"a2c"`` leaves least squares alone.
+    :param vf_coef: the weight of least squares beside the criterion, each measured against its own size
+    :param stats_window_size: the episodes that ``rollout/`` figures average over
+    :param tensorboard_log: the folder for TensorBoard's logs
+    :param policy_kwargs: arguments for the policy
+    :param verbose: 0 prints nothing, 1 prints logs
+    :param seed: the seed of every random generator
+    :param device: where the networks run
+    """
+
+    _algorithm = "EVAC"
+    _collector_class = StretchCollector
+
+    def __init__(
+        self,
+        policy: str | type[BasePolicy],
+        env: GymEnv | str | None,
+        *misplaced: Any,
+        n_steps: int | None = None,
+        gamma: float = 0.99,
+        gae_lambda: float = 0.9,
+        target_kl: float | Schedule | None = None,
+        ent_coef: float | None = None,
+        criterion: str | Criterion = "evs",
+        vf_coef: float = 3.0,
+        stats_window_size: int = 100,
+        tensorboard_log: str | None = None,
+        policy_kwargs: dict[str, Any] | None = None,
+        verbose: int = 0,
+        seed: int | None = None,
+        device: torch.device | str = "auto",
+        _init_setup_model: bool = True,
+        **unknown: Any,
+    ) -> None:
+        super().__init__(
+            policy,
+            env,
+            # PPO's third argument is its learning rate.
+            {"learning_rate": misplaced[0], **unknown} if misplaced else unknown,
+            n_steps=n_steps,
+            gamma=gamma,
+            gae_lambda=gae_lambda,
+            ent_coef=ent_coef,
+            vf_coef=vf_coef,
+            stats_window_size=stats_window_size,
+            tensorboard_log=tensorboard_log,
+            policy_kwargs=policy_kwargs,
+            verbose=verbose,
+            seed=seed,
+            device=device,
+        )
+        self.target_kl = target_kl
+        self.criterion = criterion
+        #: Of the weights as they were made, until the first update.
+        self._fingerprint: float | None = None
+        self._assessment: Assessment | None = None
+        self._replay: Pieces | None = None
+        if {"optimizer_class", "optimizer_kwargs"} & self.policy_kwargs.keys():
+            warnings.warn("EVAC uses no optimizer, so policy_kwargs' has no effect. Use target_kl.", stacklevel=2)
+        if _init_setup_model:
+            self._setup_model()
+            self._fingerprint = scaling.fingerprint(self.policy)
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        self.criterion = arguments.check_criterion(self.criterion)
+
+    def _setup_model(self) -> None:
+        super()._setup_model()
+        buffer_class: Any = DictRolloutBuffer if isinstance(self.observation_space, spaces.Dict) else RolloutBuffer
+        spaces_and_device = self.observation_space, self.action_space, self.device
+        self.rollout_buffer = buffer_class(self._next_n_steps(), *spaces_and_device, n_envs=self.n_envs)
+        scaling.scale_to_actions(self.policy, with_noise="log_std_init" not in self.policy_kwargs)
+        # A value net that starts at zero has no scale of its own, and says nothing before a reward does.
+        if isinstance(head := getattr(self.policy, "value_net", None), torch.nn.Linear):
+            for parameter in set(head.parameters()) & set(self._roles.baseline):
+                torch.nn.init.zeros_(parameter)
+
+    def _pitfalls(self) -> list[str]:
+        if self.learning_rate or self.lr_schedule(1.0):
+            return ["EVAC has no learning_rate, so the one that was assigned has no effect. Set target_kl instead."]
+        return []
+
+    def _next_n_steps(self) -> int:
+        return self.n_steps or schedules.steps_per_environment(self._steps_learned, self.n_envs)
+
+    def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
+        """Change the environment as SB3 does. The value net stops learning from the old one's steps."""
+        super().set_env(env, force_reset)
+        self._replay = None
+
+    def _play(self, collector: Any, buffer: Any, n_rollout_steps: int | None, on_step: StepListener | None) -> bool:
+        n_steps = checks.count("n_rollout_steps", n_rollout_steps or self._next_n_steps())
+        self._assessment, buffer.gamma, buffer.gae_lambda = None, self.gamma, self.gae_lambda
+        if not collector.collect(self._network, buffer, n_steps, on_step, self._end_episode):
+            return False
+        with self._threads_for(n_steps * self.n_envs, collector.sampler.path):
+            self._assessment = Assessment(self._network, buffer, collector.stretch)
+        return True
+
+    def _locals_at_rollout_end(self) -> dict[str, Any]:
+        assert self._assessment is not None
+        values = torch.as_tensor(self._assessment.last_values[:, None], device=self.device)
+        return {"values": values, "dones": self._last_episode_starts, "new_obs": self._last_obs}
+
+    def train(self) -> None:
+        """One update from the steps in ``rollout_buffer``."""
+        if self._assessment is None:
+            raise ValueError("There is no whole batch to train on. Call learn, or collect_rollouts first.")
+        self._check_settings()
+        self._follow_policy()
+        pieces, advantages, values, was_edited = self._assessment.lesson()
+        n_steps, progress = len(advantages), self._progress(len(advantages))
+        if self.ent_coef is None:
+            ent_coef = schedules.entropy_bonus(progress, self.action_space, self._assessment.entropy)
+        else:
+            ent_coef = self.ent_coef
+        update = Update(
+            self._network,
+            self._roles,
+            pieces,
+            self._replay,
+            resolve_criterion(self.criterion),
+            self.vf_coef,
+            self.gamma,
+            self.gae_lambda,
+            ent_coef,
+            self._kl_budget(n_steps),
+        )
+        with self._threads_for(n_steps, self.sampling_path):
+            # Weights that a user has loaded or trained mean something as they are.
+            if self._fingerprint and math.isclose(self._fingerprint, scaling.fingerprint(self.policy), rel_tol=1e-12):
+                scaling.scale_to_observations(self._network, pieces.rows)
+            self._fingerprint = None
+            figures = update.apply(advantages, values, may_explore=not was_edited)
+        self._replay = update.next_replay()
+        figures["train/entropy"] = self._assessment.entropy
+        figures["train/value_loss"] = float((advantages**2).mean())
+        figures["train/explained_variance"] = explained_variance(values, values + advantages)
+        self._finish_update(figures, n_steps)
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_assessment", "_replay"]
+
+    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
+        return ["policy"], []

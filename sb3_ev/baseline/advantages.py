@@ -1,0 +1,38 @@
+"""Generalized advantage estimation (Schulman and others, 2016) over pieces of episodes."""
+
+import numpy as np
+
+from sb3_ev.rollout.pieces import Pieces
+from sb3_ev.rollout.returns import discounted_sums
+
+#: Advantages are cut off at so many standard deviations, so that a few surprises cannot take over a step.
+_LARGEST = 3.0
+#: Advantages that differ by less than this share of the values differ only by the net's rounding.
+_ROUNDING = 1e-6
+
+
+def next_values(pieces: Pieces, values: np.ndarray) -> np.ndarray:
+    """From a value for each row, the value of the state that each step led to."""
+    return values.take(pieces.step_rows + 1, mode="clip") * pieces.continues
+
+
+def gae(pieces: Pieces, values: np.ndarray, gamma: float, gae_lambda: float) -> np.ndarray:
+    """A_t = sum over u >= t of (gamma lambda)^(u - t) (R_u + gamma V(S_(u+1)) - V(S_u)), within each piece."""
+    errors = pieces.rewards + gamma * next_values(pieces, values) - values[pieces.step_rows]
+    return discounted_sums(errors, pieces.lengths, gamma * gae_lambda)
+
+
+def rewards_behind(changes: np.ndarray, pieces: Pieces, decay: float) -> np.ndarray:
+    """The change of rewards that would change the advantages by so much."""
+    later = np.roll(changes, -1)
+    later[np.cumsum(pieces.lengths) - 1] = 0
+    return changes - decay * later
+
+
+def standardized(advantages: np.ndarray, values: np.ndarray | float = 0.0) -> np.ndarray:
+    """With a mean of zero and a size of about one, or all zero if they do not differ."""
+    centred = advantages - advantages.mean()
+    if (spread := centred.std()) <= _ROUNDING * max(np.abs(values).mean(), np.abs(advantages).mean()):
+        return np.zeros(len(advantages))
+    clipped = (centred / spread).clip(-_LARGEST, _LARGEST)
+    return clipped - clipped.mean()

@@ -1,0 +1,65 @@
+"""Values and advantages in SB3's buffer, where callbacks read and change them as they do in PPO."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from stable_baselines3.common.buffers import RolloutBuffer
+
+from sb3_ev.baseline.advantages import gae, next_values, rewards_behind
+from sb3_ev.policies.evaluation import evaluate_in_chunks, release_distribution
+from sb3_ev.rollout.buffer import check_finite
+from sb3_ev.rollout.pieces import Pieces
+from sb3_ev.rollout.returns import discounted_sums
+from sb3_ev.rollout.stretches import Stretch, by_environment, by_time
+
+
+class Lesson(NamedTuple):
+    """A batch as the callbacks left it."""
+
+    pieces: Pieces
+    advantages: np.ndarray
+    values: np.ndarray
+    was_edited: bool
+
+
+class Assessment:
+    """Completes a buffer that a ``StretchCollector`` has filled."""
+
+    def __init__(self, policy: Any, buffer: RolloutBuffer, stretch: Stretch) -> None:
+        self.buffer, self.stretch, self.device = buffer, stretch, policy.device
+        pieces = stretch.pieces(buffer, self.device)
+        values, log_probs, entropies = (part.cpu().double().numpy() for part in evaluate_in_chunks(policy, pieces.rows))
+        release_distribution(policy)
+        self.entropy = float(entropies[pieces.step_rows].mean())
+        advantages = gae(pieces, values, buffer.gamma, buffer.gae_lambda)
+        # PPO adds the value of the state that a time limit hides to the reward before it.
+        dones = np.append(buffer.episode_starts[1:], stretch.last_dones[None], 0).T.ravel()
+        shown = {
+            "rewards": pieces.rewards + buffer.gamma * dones * next_values(pieces, values),
+            "values": values[pieces.step_rows],
+            "log_probs": log_probs[pieces.step_rows],
+            "advantages": advantages,
+            "returns": advantages + values[pieces.step_rows],
+        }
+        self._shown = {name: numbers.astype(np.float32) for name, numbers in shown.items()}
+        for name, numbers in shown.items():
+            setattr(buffer, name, by_time(buffer, numbers))
+        #: What PPO's callbacks find as ``values`` at a rollout's end, where the episode goes on.
+        self.last_values = by_time(buffer, next_values(pieces, values))[-1]
+        buffer.pos, buffer.full = buffer.buffer_size, True
+
+    def lesson(self) -> Lesson:
+        """The policy learns from ``advantages`` and the value net from ``returns``. Both follow ``rewards``."""
+        buffer, pieces = self.buffer, self.stretch.pieces(self.buffer, self.device)
+        now = {name: by_environment(buffer, np.asarray(getattr(buffer, name))).ravel() for name in self._shown}
+        changes = {name: now[name].astype(float) - self._shown[name] for name in ("rewards", "advantages", "returns")}
+        check_finite("reward", np.stack(list(changes.values())))
+        advantages, decay = now["advantages"].astype(float), buffer.gamma * buffer.gae_lambda
+        bonus = changes["rewards"]
+        if changes["returns"].any():
+            bonus = rewards_behind(changes["returns"], pieces, decay)
+        elif bonus.any() and not changes["advantages"].any():
+            advantages += discounted_sums(bonus, pieces.lengths, decay)
+        was_edited = any(change.any() for change in changes.values())
+        return Lesson(replace(pieces, rewards=pieces.rewards + bonus), advantages, now["values"], was_edited)

@@ -1,0 +1,56 @@
+"""A policy's value output alone, for a fit that reads the same steps several times."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from stable_baselines3.common.policies import BaseModel
+from torch import Tensor, nn
+
+from sb3_ev.policies.alterations import is_altered
+from sb3_ev.policies.episodes import Episodes
+from sb3_ev.policies.evaluation import as_sequences
+from sb3_ev.policies.kinds import is_recurrent
+
+
+class ValueFunction:
+    """Gives the values of steps that ``prepare`` has read, while only the given parameters change."""
+
+    def __init__(self, policy: Any, parameters: Sequence[Tensor]) -> None:
+        self.policy, self.parameters = policy, parameters
+        author = getattr(policy.predict_values, "__module__", "").partition(".")[0]
+        is_stock = author in ("stable_baselines3", "sb3_contrib")
+        head = getattr(policy, "value_net", None)
+        #: Whether the last layer's bias is known to be added to every value.
+        self.can_shift = is_stock and type(head) is nn.Linear and not is_altered(head) and head.bias in set(parameters)
+        self._features_are_fixed = (
+            is_stock
+            and not is_recurrent(type(policy))
+            and set(parameters).isdisjoint(policy.vf_features_extractor.parameters())
+        )
+
+    def shift(self, amount: float) -> None:
+        if amount:
+            self.policy.value_net.bias.data += amount
+
+    def prepare(self, steps: Episodes) -> Episodes:
+        """Run the features extractor once, if the fit leaves it alone. On images it is nearly all of the work."""
+        if not self._features_are_fixed:
+            return steps
+        policy = self.policy
+        with torch.no_grad():
+            features = [
+                BaseModel.extract_features(policy, chunk.observations, policy.vf_features_extractor)
+                for chunk in steps.chunks(policy)
+            ]
+        return replace(steps, observations=torch.cat(features))
+
+    def __call__(self, prepared: Episodes) -> Tensor:
+        policy = self.policy
+        if self._features_are_fixed:
+            return policy.value_net(policy.mlp_extractor.forward_critic(prepared.observations)).flatten()
+        steps, real = as_sequences(policy, prepared)
+        state = () if steps.memory is None else (tuple(steps.memory[1]), steps.memory.new_zeros(len(steps.actions)))
+        values = policy.predict_values(steps.observations, *state).flatten()
+        return values if real is None else values[real]
