@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 from stable_baselines3 import PPO
 
-from sb3_ev import EVPG
+from sb3_ev import EVAC, EVPG
 from sb3_ev.algorithms import arguments
 from sb3_ev.support import checks, extras
 from sb3_ev.zoo import entries, python_text, spelling, structured, yaml_file
@@ -24,12 +24,16 @@ ZOO_KEYS = frozenset(
     | {"env_wrapper", "vec_env_wrapper", "env_kwargs", "monitor_kwargs"}
 )
 SCHEDULES = ("learning_rate", "baseline_learning_rate", "clip_range", "target_kl")
+#: The natural step refuses any other value of these settings, which are the optimizer's.
+NATURAL_STEP = {"n_epochs": 1, "max_grad_norm": None}
 #: Above these, a count is a slip that would fill the memory before anything could say so.
 MOST = {"n_envs": 10_000, "frame_stack": 1_000}
 
 _SET_BY_FLAGS = frozenset({"env", "seed", "verbose", "device", "tensorboard_log"})
 _POLICY_KEYS = frozenset({"net_arch", "activation_fn", "ortho_init", "log_std_init", "optimizer_class"})
-_SETTING_NAMES = ZOO_KEYS | _POLICY_KEYS | arguments.argument_names(EVPG) | set(inspect.signature(PPO).parameters)
+_SETTING_NAMES = ZOO_KEYS.union(
+    _POLICY_KEYS, inspect.signature(PPO).parameters, *map(arguments.argument_names, (EVAC, EVPG))
+)
 
 
 def packaged_names() -> list[str]:

@@ -14,7 +14,7 @@ from typing import Any
 from rl_zoo3 import exp_manager, hyperparams_opt, utils
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
-from sb3_ev import EVPG, Reinforce
+from sb3_ev import EVAC, EVPG, Reinforce
 from sb3_ev.zoo import (
     auto_policy,
     config,
@@ -28,7 +28,7 @@ from sb3_ev.zoo import (
 )
 from sb3_ev.zoo.parser import Parser
 
-ALGORITHMS: dict[str, Any] = {"evpg": EVPG, "reinforce": Reinforce}
+ALGORITHMS: dict[str, Any] = {"evac": EVAC, "evpg": EVPG, "reinforce": Reinforce}
 
 
 class Manager(search.SearchManager):
@@ -54,6 +54,8 @@ class Manager(search.SearchManager):
         if self.env_kwargs:
             by_flags["env_kwargs"] = self.env_kwargs
         entry = config.tidy(config.read_entry(self.config, self.env_name.gym_id) | by_flags)
+        if "step" in by_flags and entry["step"] == "natural":  # A packaged file cannot be edited to suit the flag.
+            entry |= {key: value for key, value in config.NATURAL_STEP.items() if key in entry.keys() - by_flags}
         if self.storage and self.study_name and self.trial_id is not None:
             entry |= {key: value for key, value in self._trial_settings(entry).items() if key not in by_flags}
         config.check_entry(entry, ALGORITHMS[self.algo])

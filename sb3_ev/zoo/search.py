@@ -18,7 +18,7 @@ class TrialScorer(TrialEvalCallback, masking.MaskAwareEvalCallback):
     """Scores the finished model. Zoo's last evaluation comes before the last update, or never if a run ends early."""
 
     def _on_training_end(self) -> None:
-        is_ours = any(isinstance(self.model, utils.ALGOS[algo]) for algo in search_spaces.SPACES if algo in utils.ALGOS)
+        is_ours = any(isinstance(self.model, utils.ALGOS[algo]) for algo in search_spaces.SPACES)
         if is_ours and not self.is_pruned:
             self.eval_freq = 1
             masking.MaskAwareEvalCallback._on_step(self)

@@ -54,7 +54,7 @@ def _draw_reinforce(draw: _Draw, settings: dict[str, Any]) -> None:
         if not draw.choice("automatic_episodes", [False, True]):
             draw.trial.suggest_int("n_episodes", 2, 32, log=True)
     # Whoever fixes the optimizer's settings means it to be used.
-    by_optimizer = any(name in draw.fixed for name in ("learning_rate", "n_epochs"))
+    by_optimizer = any(name in draw.fixed for name in ("learning_rate", *config.NATURAL_STEP))
     step = None if by_optimizer else draw.choice("step", ["optimizer", "natural"])
     if (step or settings.get("step")) == "natural":
         _draw_target_kl(draw)
@@ -109,7 +109,7 @@ def to_hyperparams(sampled: dict[str, Any], settings: dict[str, Any] | None = No
     if not chosen.pop("limit_kl", True):
         chosen["target_kl"] = None
     if chosen.get("step") == "natural":
-        chosen["n_epochs"] = 1
+        chosen |= config.NATURAL_STEP
     if chosen.pop("automatic_episodes", False):
         chosen["n_episodes"] = None
     elif "n_episodes" in chosen:

@@ -11,11 +11,12 @@ import yaml
 from stable_baselines3.common.monitor import load_results
 from toys import Masked, weights
 
-from sb3_ev import EVPG, Reinforce, evm, zoo
+from sb3_ev import EVAC, EVPG, Reinforce, evm, zoo
 from sb3_ev.cli import main
 from sb3_ev.study.methods import method_settings, shared_settings
 from sb3_ev.zoo import config
 
+ALGORITHMS = {"evac": EVAC, "evpg": EVPG, "reinforce": Reinforce}
 CLEAN = """\
 CartPole-v1:
   policy: MlpPolicy
@@ -114,7 +115,7 @@ def test_a_missing_extra_is_named(module, command, extra, monkeypatch, capsys):
     assert f'".[{extra}]"' in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(("algo", "algorithm"), [("evpg", EVPG), ("reinforce", Reinforce)])
+@pytest.mark.parametrize(("algo", "algorithm"), ALGORITHMS.items())
 def test_train_go_on_and_enjoy_with_the_packaged_files(algo, algorithm, capsys):
     flags = ["--algo", algo, "--env", "CartPole-v1"]
     assert main(["enjoy", *flags]) == 2
@@ -150,16 +151,17 @@ PACKAGED = [
     (name, env_id)
     for name in config.packaged_names()
     for env_id in yaml.safe_load((config.PACKAGED / f"{name}.yml").read_text())
+    if env_id != "atari"  # No extra brings the games.
 ]
 
 
 @pytest.mark.parametrize(("name", "env_id"), PACKAGED)
 def test_every_packaged_entry_trains(name, env_id):
     env_id = "FrozenLake-v1" if env_id == "default" else env_id
-    algo, algorithm = ("reinforce", Reinforce) if name == "reinforce" else ("evpg", EVPG)
+    algo = name if name in ALGORITHMS else "evpg"
     flags = ["--algo", algo, "--env", env_id, "--conf-file", name, "-n", "1", "--eval-freq", "-1"]
     assert main(["train", *flags]) == 0
-    assert algorithm.load(f"logs/{algo}/{env_id}_1/{env_id}.zip")._n_updates == 1
+    assert ALGORITHMS[algo].load(f"logs/{algo}/{env_id}_1/{env_id}.zip")._n_updates == 1
 
 
 def test_peers_get_our_wrappers_and_keep_their_tuning():
@@ -180,7 +182,7 @@ def test_zoos_evaluation_obeys_masks():
     assert train(content, "--env", "Masked-v0", "-optimize", "--n-trials", "1", "--no-optim-plots") == 0
 
 
-@pytest.mark.parametrize(("algo", "algorithm"), [("evpg", EVPG), ("reinforce", Reinforce)])
+@pytest.mark.parametrize(("algo", "algorithm"), ALGORITHMS.items())
 def test_optuna_search_and_training_from_a_trial(algo, algorithm):
     flags = ["train", "--algo", algo, "-n", "200", "--storage", "sqlite:///s.db", "--study-name", "s", "--seed", "0"]
     assert main([*flags, "-optimize", "--n-trials", "2", "--no-optim-plots"]) == 0

@@ -9,14 +9,16 @@ import gymnasium as gym
 import numpy as np
 import optuna
 import pytest
+from gymnasium import spaces
 from gymnasium.envs.classic_control import CartPoleEnv
 from gymnasium.envs.registration import EnvSpec
 from torch import nn
 from toys import weights
 
-from sb3_ev import EVPG
+from sb3_ev import EVAC, EVPG
 from sb3_ev.cli import main
-from sb3_ev.zoo import search_spaces, subprocesses
+from sb3_ev.zoo import auto_policy, search_spaces, subprocesses
+from sb3_ev.zoo.manager import ALGORITHMS
 
 TRAIN = "train --seed 1 --eval-freq -1 -n 60"
 SEARCH = "train --seed 0 -optimize --no-optim-plots --eval-episodes 1 --storage sqlite:///s.db --study-name s"
@@ -176,3 +178,74 @@ def test_a_trials_settings_go_on_top_of_the_files():
         "n_episodes": 9,
         "target_kl": "lin_0.5",
     }
+
+
+@pytest.mark.parametrize("algo", ALGORITHMS)
+def test_every_draw_of_the_search_makes_a_model(algo):
+    study = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed=0))
+    draws = [search_spaces.sample(algo, study.ask()) for _ in range(20)]
+    for drawn in draws:
+        assert ALGORITHMS[algo]("MlpPolicy", "CartPole-v1", **drawn).gamma == drawn["gamma"]
+    assert None in [drawn["n_steps" if algo == "evac" else "n_episodes"] for drawn in draws]
+    assert any(callable(drawn["target_kl"]) for drawn in draws)
+
+
+def test_the_natural_step_groups_and_automatic_batches_from_a_file():
+    Path("own.yml").write_text(
+        "default: {policy: MlpPolicy, n_episodes: null, step: Natural, target_kl: lin_2e-2, criterion: EVs, "
+        "group_size: 2.0}"
+    )
+    assert run(f"{TRAIN} -conf own.yml") == 0
+    model = saved()
+    assert (model.n_episodes, model.step, model.criterion, model.group_size) == (None, "natural", "evs", 2)
+    assert model.target_kl(0.5) == 0.01
+
+
+def test_the_natural_step_by_flag_replaces_the_files_passes():
+    assert run(f"{TRAIN} --env Pendulum-v1 -params step:natural") == 0
+    model = saved(env_id="Pendulum-v1")
+    assert (model.step, model.n_epochs, model.n_episodes) == ("natural", 1, 8)
+
+
+class Shows(gym.Env):
+    action_space = spaces.Discrete(2)
+
+    def __init__(self, space):
+        self.observation_space = space
+
+    def reset(self, *, seed=None, options=None):
+        return self.observation_space.sample(), {}
+
+    def step(self, action):
+        return self.observation_space.sample(), float(action), False, False, {}
+
+
+def image(*shape):
+    return spaces.Box(0, 255, shape, np.uint8)
+
+
+@pytest.mark.parametrize(
+    ("space", "policy"),
+    [
+        (image(36, 36, 3), "ActorCriticCnnPolicy"),
+        (image(7, 7, 3), "ActorCriticPolicy"),
+        (spaces.Dict(view=image(1, 36, 36), level=spaces.Discrete(3)), "MultiInputActorCriticPolicy"),
+        (spaces.Dict(view=image(3, 7, 7)), "ActorCriticPolicy"),
+        (spaces.Dict(arm=spaces.Dict(angle=spaces.Box(0, 1))), "ActorCriticPolicy"),
+        (spaces.Tuple([spaces.Discrete(3), spaces.Discrete(2)]), "ActorCriticPolicy"),
+    ],
+)
+def test_evac_trains_on_any_observations_with_no_file(space, policy, monkeypatch):
+    register(monkeypatch, lambda: Shows(space))
+    assert run(f"{TRAIN} --algo evac --env Own-v0 -n 10 -params n_steps:10") == 0
+    model = EVAC.load("logs/evac/Own-v0_1/Own-v0.zip")
+    assert (type(model.policy).__name__, model._n_updates) == (policy, 1)
+    assert run("enjoy --algo evac --env Own-v0 --no-render -n 3") == 0
+
+
+def test_the_automatic_policy_sees_what_the_wrappers_leave():
+    raw = auto_policy.resolve({"policy": "auto"}, "MiniGrid-Empty-5x5-v0")
+    assert raw == {"policy": "MlpPolicy", "env_wrapper": ["minigrid.wrappers.FlatObsWrapper"]}
+    wrappers = {"env_wrapper": ["minigrid.wrappers.RGBImgObsWrapper", "minigrid.wrappers.ImgObsWrapper"]}
+    wrapped = auto_policy.resolve({"policy": "auto"} | wrappers, "MiniGrid-Empty-5x5-v0")
+    assert wrapped == {"policy": "CnnPolicy"} | wrappers
