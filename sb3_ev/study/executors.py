@@ -20,6 +20,7 @@ from sb3_ev.study.run import Result, Run, execute
 
 Results = Generator[tuple[Run, Result], None, None]
 _CONNECT_SECONDS = 10
+_FILES_PER_JOB, _OTHER_FILES = 10, 100
 
 
 def in_this_process(runs: Sequence[Run]) -> Results:
@@ -35,6 +36,7 @@ def in_local_processes(runs: Sequence[Run], jobs: int) -> Results:
     # As under multiprocessing, workers import the main script, whose classes the settings may name.
     context = get_context("loky_init_main")
     new_pool = partial(loky.ProcessPoolExecutor, 1, context=context, initializer=_start_worker, initargs=(os.getpid(),))
+    _allow_open_files(_FILES_PER_JOB * min(jobs, len(runs)) + _OTHER_FILES)
     waiting = list(reversed(runs))
     idle: list[loky.ProcessPoolExecutor] = []
     busy: dict[Future, tuple[Run, loky.ProcessPoolExecutor]] = {}
@@ -54,6 +56,16 @@ def in_local_processes(runs: Sequence[Run], jobs: int) -> Results:
     finally:
         for pool in (*idle, *(pool for _, pool in busy.values())):
             pool.shutdown(kill_workers=True)
+
+
+def _allow_open_files(count: int) -> None:
+    """A pool's pipes count as open files, and the usual limit of 256 or 1,024 would not last for many jobs."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 <= soft < count:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (count if hard < 0 else min(count, hard), hard))
 
 
 def _lost(error: BaseException) -> Result:

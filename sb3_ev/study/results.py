@@ -156,5 +156,7 @@ class Study:
         is_variant = name not in names.built_in()
         inner = [text.removeprefix(f"{name} (").removesuffix(")") if is_variant else text for text in labels]
         parts = Counter(part for text in inner for part in text.split(", "))
-        joined = ", ".join(part if n == len(found) else f"{part} on {n} of {len(found)}" for part, n in parts.items())
+        joined = ", ".join(
+            part if n == len(found) else f"{part} on {n} of {len(found)} tasks" for part, n in parts.items()
+        )
         return f"{name} ({joined})" if is_variant else joined

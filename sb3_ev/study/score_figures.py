@@ -45,7 +45,7 @@ class ScoreFigures:
         yield "aggregates", drawing.compose(aggregates, title, [])
         if len(self.scores.complete) > 1:
             best = str(self.scores.aggregates["iqm"].idxmax())
-            title = textwrap.fill(f"{self.study.labels[best]} against each method, on {title}", 44)
+            title = f"{textwrap.fill(self.study.labels[best], 44)}\nagainst each method, on {title}"
             yield "improvement", drawing.compose([partial(self._draw_improvement, best)], title, [])
 
     def _draw_task(self, index: int, n_columns: int, by: str, axes: Axes) -> None:

@@ -1,12 +1,15 @@
 """Which settings and label each method of a study gets."""
 
+import inspect
 import json
+import shutil
 from pathlib import Path
 
 import pytest
 from gymnasium import spaces
 from toys import Toy
 
+import sb3_ev
 from sb3_ev.cli import main
 from sb3_ev.study import Variant, compare
 from sb3_ev.study.methods import method_settings, shared_settings
@@ -86,3 +89,57 @@ def test_a_variant_differs_in_its_settings_alone_and_keeps_its_meaning(capsys):
 )
 def test_a_label_names_what_is_at_work_beside_the_criterion(name, algo, settings, expected):
     assert label(name, algo, settings) == expected
+
+
+def test_evac_and_its_control_differ_in_the_criterion_alone():
+    result = compare(
+        "CartPole-v1", ["evac", "evac-a2c", "evs-uncentred"], seeds=1, n_timesteps=300, probes=1, probe_episodes=2
+    )
+    assert not result.failures
+    assert stored("evac")["criterion"] == inspect.signature(sb3_ev.EVAC).parameters["criterion"].default
+    assert stored("evac-a2c") == stored("evac") | {"criterion": "a2c"}
+    assert stored("evs-uncentred").items() >= {"criterion": "evs", "center_returns": False}.items()
+    assert result.summary["label"].is_unique
+    assert result.summary["ratio"].notna().all()
+
+
+def test_evac_gets_the_task_and_none_of_evpgs_own_settings(capsys):
+    both = {"gamma": 0.9, "frame_stack": 2, "env_wrapper": "gymnasium.wrappers.TimeAwareObservation"}
+    episodic = {"learning_rate": 0.001, "ent_coef": 0.37, "target_kl": 0.41}
+    settings = both | episodic | {"n_steps": 64}
+    assert not compare("CartPole-v1", ["evv", "evac"], hyperparams=settings, **SMALL).failures
+    assert stored("evv").items() >= (both | episodic).items() and "n_steps" not in stored("evv")
+    assert stored("evac").items() >= (both | {"n_steps": 64}).items()
+    assert not any(stored("evac").get(key) == value for key, value in episodic.items())
+    said = capsys.readouterr().err
+    assert "Not applied to evac: learning_rate, ent_coef, target_kl." in said and "to evv: n_steps." in said
+
+    compare("CartPole-v1", ["evac-a2c"], hyperparams=settings, **SMALL)
+    assert stored("evac-a2c") == stored("evac") | {"criterion": "a2c"}
+    with pytest.raises(ValueError, match="evac's n_steps is 64 there and 128 here"):
+        compare("CartPole-v1", ["evac-a2c"], hyperparams=settings | {"n_steps": 128}, **SMALL)
+
+
+def test_a_study_that_starts_with_evac_alone_means_evacs_settings():
+    with pytest.raises(ValueError, match="learning_rate means nothing to EVAC"):
+        compare("CartPole-v1", "evac", hyperparams={"learning_rate": 0.1}, **SMALL)
+    with pytest.raises(TypeError, match="Did you mean 'gae_lambda'"):
+        compare("CartPole-v1", "evac", hyperparams={"gae_lamda": 0.1}, **SMALL)
+    for method in ("evac", "evv"):
+        assert not compare("CartPole-v1", method, hyperparams={"ent_coef": 0.37, "n_steps": 64}, **SMALL).failures
+    assert stored("evac")["ent_coef"] == 0.37 != stored("evv")["ent_coef"]
+
+
+def test_where_evacs_file_picks_a_wrapper_every_method_gets_it():
+    assert not compare("Blackjack-v1", ["evac", "sb3-a2c"], hyperparams={"n_steps": 64}, **SMALL).failures
+    assert (
+        stored("evac")["env_wrapper"] == stored("sb3-a2c")["env_wrapper"] == ["gymnasium.wrappers.FlattenObservation"]
+    )
+
+
+def test_evac_joins_a_study_of_format_1():
+    shutil.copytree(Path(__file__).parents[1] / "released" / "study-format-1", "study")
+    options = {"conf_file": "defaults", "n_timesteps": 300, "probes": 2, "probe_episodes": 3}
+    for seeds in (1, 2):
+        summary = compare("CartPole-v1", ["evac"], seeds=seeds, **options).summary
+    assert summary["seeds"].to_dict() == {"reinforce": 2, "evv": 2, "evac": 2}
