@@ -58,16 +58,23 @@ class Counter(gym.Env):
 
 
 class Corridor(gym.Env):
-    """Action 0 takes a prize and leaves, and action 1 walks on to the end. So actions set the length."""
+    """Action 0 takes a prize and leaves, and action 1 walks on to the end. So actions set the length.
+
+    It starts in one of the first ``n_starts`` states.
+    """
 
     PRIZES = (1.0, 0.0, 0.5, 1.0)
     WAGES = (0.5, 1.0, 1.0, 4.0)
     observation_space = spaces.Discrete(4)
     action_space = spaces.Discrete(2)
 
+    def __init__(self, n_starts=1):
+        self.n_starts = n_starts
+
     def reset(self, *, seed=None, options=None):
-        self.state = 0
-        return 0, {}
+        super().reset(seed=seed)
+        self.state = int(self.np_random.integers(self.n_starts))
+        return self.state, {}
 
     def step(self, action):
         reward = (self.WAGES if action else self.PRIZES)[self.state]
@@ -75,14 +82,13 @@ class Corridor(gym.Env):
         self.state = min(self.state + 1, 3)
         return self.state, reward, done, False, {}
 
-    @classmethod
-    def exact_value(cls, policy, gamma):
+    def exact_value(self, policy, gamma):
         """The expected discounted return, by backward induction. Differentiable in the policy."""
         leave, walk = policy.get_distribution(torch.arange(4)).distribution.probs.T
-        value = 0.0
+        values = [0.0]
         for state in reversed(range(4)):
-            value = leave[state] * cls.PRIZES[state] + walk[state] * (cls.WAGES[state] + gamma * value)
-        return value
+            values.append(leave[state] * self.PRIZES[state] + walk[state] * (self.WAGES[state] + gamma * values[-1]))
+        return sum(values[-self.n_starts :]) / self.n_starts
 
 
 class Masked(Toy):
@@ -110,6 +116,22 @@ class Masked(Toy):
         return super().step(action)
 
 
+class Recall(gym.Env):
+    """Shows a cue, then blanks, and at the third step pays for naming the cue."""
+
+    observation_space = spaces.Box(-1, 1, (1,))
+    action_space = spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.cue, self.time = self.np_random.integers(2), 0
+        return np.float32([2 * self.cue - 1]), {}
+
+    def step(self, action):
+        self.time += 1
+        return np.float32([0]), float(self.time == 3 and action == self.cue), self.time == 3, False, {}
+
+
 class Watch(BaseCallback):
     """Calls ``step(callback)`` and ``batch(buffer)``. Training stops if ``step`` returns False."""
 
@@ -131,6 +153,12 @@ def flat(tensors):
 
 def weights(model):
     return flat(model.policy.parameters())
+
+
+def frozen_copy(policy):
+    copy = type(policy)(**policy._get_constructor_parameters())
+    copy.load_state_dict(policy.state_dict())
+    return copy
 
 
 def actor_parameters(policy):

@@ -264,7 +264,7 @@ class Algorithm(VersionedAlgorithm):
             finished = progress >= 1
             self._current_progress_remaining = max(0.0, 1.0 - progress)
             # The variance figures cost two passes, so an update that nobody will look at goes without.
-            self._unwatched = not (pacer.is_due(iteration) or finished or needs_steps(callback))
+            self._unwatched = not (pacer.is_read(iteration) or finished or needs_steps(callback))
             try:
                 self.train()
             finally:

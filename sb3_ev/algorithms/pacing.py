@@ -2,7 +2,7 @@
 
 import time
 
-from stable_baselines3.common.logger import HumanOutputFormat
+from stable_baselines3.common.logger import HumanOutputFormat, Logger
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from sb3_ev.support import checks
@@ -19,6 +19,11 @@ class LogPacer:
 
     def is_due(self, iteration: int) -> bool:
         return self.interval is not None and iteration % self.interval == 0
+
+    def is_read(self, iteration: int) -> bool:
+        """Whether this update's figures will go anywhere."""
+        logger = self.model.logger
+        return self.is_due(iteration) and (bool(logger.output_formats) or type(logger) is not Logger)
 
     def after_update(self, iteration: int, is_last: bool) -> None:
         if not self.is_due(iteration):

@@ -1,5 +1,6 @@
 """One update: from a batch of whole episodes to a step of the policy and a step of the baseline."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -136,6 +137,11 @@ class Update:
 def _sample_variance(gradients: Tensor, group_size: int) -> float:
     """Across groups. Zero if they differ only by rounding."""
     rows = independent_rows(gradients, group_size)
+    squares = torch.linalg.vector_norm(rows, dim=1).double().square().sum().item()
+    about_mean = squares - rows.sum(0).double().square().sum().item() / len(rows)
+    # That difference needs no copy of the matrix, but loses its digits if the rows are nearly equal.
+    if math.isfinite(about_mean) and about_mean > squares / 10:
+        return about_mean / (len(rows) - 1)
     deviations = rows - rows[0]
     variance = deviations.sub_(deviations.mean(0)).square_().sum().item() / (len(rows) - 1)
     rounding = _ROUNDING_ULPS * torch.finfo(rows.dtype).eps * rows[0].norm().item()

@@ -51,14 +51,14 @@ def independent_rows(gradients: Tensor, group_size: int) -> Tensor:
 
 
 def evv(estimate: Estimate) -> Tensor:
-    """The gradient's empirical variance: mean_k |g_k - mean g|^2, or mean_k |g_k|^2 - |mean g|^2."""
+    """The gradient's empirical variance: ``mean_k |g_k - mean g|^2``, or ``mean_k |g_k|^2 - |mean g|^2``."""
     gradients = independent_rows(estimate.gradients, estimate.group_size)
     # The mean is where this distance is least, so no slope would pass through it anyway.
     return _squared_distance(gradients, gradients.detach().mean(0)) / len(gradients)
 
 
 def evm(estimate: Estimate) -> Tensor:
-    """The gradient's empirical second moment: mean_k |g_k|^2."""
+    """The gradient's empirical second moment: ``mean_k |g_k|^2``."""
     gradients = independent_rows(estimate.gradients, estimate.group_size)
     return _squared_distance(gradients, gradients.new_zeros(())) / len(gradients)
 
@@ -66,7 +66,7 @@ def evm(estimate: Estimate) -> Tensor:
 def evs(estimate: Estimate) -> Tensor:
     """The stepwise empirical variance, ``evm`` without the products of different steps.
 
-    It is least squares weighted by the leverage: (1/K) sum_k sum_t gamma^(2t) |score_t|^2 (G_t - b(S_t))^2.
+    It is least squares weighted by the leverage: ``(1/K) sum_k sum_t gamma^(2t) |score_t|^2 (G_t - b(S_t))^2``.
     """
     return estimate.leverage @ estimate.advantages.square() / len(estimate.lengths)
 

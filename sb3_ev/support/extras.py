@@ -4,7 +4,7 @@ import importlib.util
 
 _PACKAGES = {
     "zoo": ("rl_zoo3", "requests", "seaborn"),
-    "study": ("rl_zoo3", "requests", "matplotlib", "pandas"),
+    "study": ("rl_zoo3", "requests", "matplotlib", "pandas", "scipy", "loky", "psutil"),
     "dask": ("distributed",),
     "contrib": ("sb3_contrib",),
     "minigrid": ("minigrid",),

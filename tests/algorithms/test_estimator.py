@@ -1,5 +1,6 @@
 """The update as a whole: unbiased, and the paper's to the letter."""
 
+import itertools
 from copy import deepcopy
 
 import numpy as np
@@ -14,6 +15,7 @@ from toys import TINY, Corridor, Toy, Watch, actor_parameters, assert_close, bru
 
 from sb3_ev import EVPG, Reinforce, evm, evv
 from sb3_ev.baseline.centring import Centring
+from sb3_ev.rollout.callback_bridge import RolloutCallback
 from sb3_ev.rollout.returns import discounted_sums
 from sb3_ev.rollout.whole_episodes import EpisodeCollector
 
@@ -21,19 +23,20 @@ GAMMA = 0.8
 SGD = {"optimizer_class": torch.optim.SGD}
 
 
-def largest_bias(criterion, env, center_returns, n_episodes=3, n_updates=400):
+def largest_bias(criterion, env, center_returns, n_episodes=3, n_updates=400, **options):
     """The mean update's distance from the exact gradient, in standard errors."""
     settings = {"learning_rate": 0, "ent_coef": 0, "gamma": GAMMA, "seed": 0, "policy_kwargs": {"net_arch": []}}
-    settings |= {"n_episodes": n_episodes, "center_returns": center_returns, "max_updates": n_updates}
+    settings |= {"n_episodes": n_episodes, "center_returns": center_returns, "max_updates": n_updates, **options}
     if criterion:
         model = EVPG("MlpPolicy", env, criterion=criterion, baseline_learning_rate=0.05, **settings)
     else:
         model = Reinforce("MlpPolicy", env, **settings)
     actor, updates = actor_parameters(model.policy), []
-    model.policy.optimizer.register_step_pre_hook(lambda *_: updates.append(-flat(p.grad for p in actor)))
-    model.learn(10**6, log_interval=None)
+    watch = RolloutCallback()
+    watch._on_rollout_start = lambda: model._n_updates and updates.append(-flat(p.grad for p in actor))
+    model.learn(10**6, watch, log_interval=None)
     samples = torch.stack(updates) * (model.centring.unit if center_returns else 1)
-    exact = flat(torch.autograd.grad(Corridor.exact_value(model.policy, GAMMA), actor))
+    exact = flat(torch.autograd.grad(env.unwrapped.envs[0].unwrapped.exact_value(model.policy, GAMMA), actor))
     standard_errors = samples.std(0) / n_updates**0.5
     assert exact.norm() > 10 * standard_errors.norm(), "too few updates to tell"
     return ((samples.mean(0) - exact) / standard_errors).abs().max()
@@ -41,9 +44,64 @@ def largest_bias(criterion, env, center_returns, n_episodes=3, n_updates=400):
 
 @pytest.mark.parametrize("center_returns", [False, True])
 @pytest.mark.parametrize("n_envs", [1, 4])
-@pytest.mark.parametrize("criterion", [None, "evv", "evm", "a2c"])
+@pytest.mark.parametrize("criterion", [None, "evv", "evm", "evs", "a2c"])
 def test_the_mean_update_is_the_exact_gradient(criterion, n_envs, center_returns):
     assert largest_bias(criterion, make_vec_env(Corridor, n_envs), center_returns) < 3.5
+
+
+@pytest.mark.parametrize(
+    ("criterion", "center_returns", "options"),
+    [
+        ("evs", True, {"n_episodes": 1, "n_updates": 1000}),
+        ("evv", True, {"n_episodes": None, "n_updates": 30}),
+        ("evv", True, {"n_episodes": 4, "group_size": 2}),
+        ("evs", False, {"n_episodes": 3, "group_size": 3}),
+        (None, True, {"n_episodes": 6, "group_size": 2}),
+        ("evv", True, {"step": "natural", "target_kl": 1e-12}),
+        ("evm", True, {"target_kl": 0.01}),
+    ],
+)
+def test_each_option_keeps_the_gradient_exact_from_a_random_start(criterion, center_returns, options):
+    assert largest_bias(criterion, make_vec_env(lambda: Corridor(n_starts=3), 2), center_returns, **options) < 3.5
+
+
+def test_the_first_centred_update_is_unbiased_when_prizes_are_rare():
+    """Every outcome of two one-step episodes, with its chance: 1 for sure, or else 10 one time in five."""
+    outcomes, mean = [(-1, 1.0, 0.5), (1, 10.0, 0.1), (1, 0.0, 0.4)], 0.0
+    for pair in itertools.product(outcomes, repeat=2):
+        scores, returns, chances = np.array(pair).T
+        targets = Centring().targets(returns, np.zeros(2, int))
+        mean += chances.prod() * (targets.shares * targets.residuals * scores).mean()
+    # The true gradient is 0.5, and the other episode's return sets the unit.
+    assert mean == pytest.approx(0.5 * (0.5 / 1 + 0.1 / 10))
+
+
+@pytest.mark.parametrize(("length", "group_size", "expected"), [(1, 1, 200), (8, 1, 25), (8, 4, 24), (300, 1, 2)])
+def test_k_is_chosen_from_earlier_lengths(length, group_size, expected):
+    counts, model = [], EVPG("MlpPolicy", Toy(length=length), group_size=group_size, max_updates=2)
+    model.learn(10**6, Watch(batch=lambda buffer: counts.append(len(buffer.lengths))))
+    assert counts == [2 * group_size, expected]
+
+
+def test_an_automatic_k_keeps_every_wrapped_environment_busy():
+    model = EVPG("MlpPolicy", VecNormalize(make_vec_env(lambda: Toy(length=30), 5)), max_updates=2).learn(10**6)
+    assert (model.num_timesteps, model.rollout_buffer.n_spare_steps) == (300, 0)
+
+
+@pytest.mark.parametrize("criterion", ["evv", "evs"])
+def test_a_batch_in_chunks_gives_the_same_update(criterion, monkeypatch):
+    def train():
+        settings = {"features_extractor_kwargs": {"features_dim": 4}, "share_features_extractor": False} | SGD
+        env = Toy(spaces.Box(0, 255, (1, 36, 36), np.uint8))
+        model = EVPG("CnnPolicy", env, criterion=criterion, n_episodes=3, n_epochs=2, policy_kwargs=settings, seed=0)
+        before = weights(model)
+        return weights(model.learn(1, log_interval=None)) - before, dict(model.logger.name_to_value)
+
+    whole = train()
+    monkeypatch.setattr("sb3_ev.policies.episodes._CHUNK_PIXELS", 4 * 36 * 36)
+    chunked = train()
+    assert_close(chunked[0], whole[0], 1e-3)
+    assert chunked[1] == pytest.approx(whole[1], rel=1e-2, abs=1e-7)
 
 
 def test_spare_steps_leave_no_bias():

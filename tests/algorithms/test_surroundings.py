@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from toys import Toy, Watch, weights
 
-from sb3_ev import EVPG, Reinforce
+from sb3_ev import EVAC, EVPG, Reinforce
 
 
 def fixed(n_envs=1, algorithm=EVPG, **settings):
@@ -85,6 +85,30 @@ def test_a_resting_environment_shows_its_last_info():
     assert [(info["cost"], "episode" in info) for info in seen] == [(1, True), (1, False), (1, False)]
     with pytest.raises(KeyError, match="n_episodes at least"):
         fixed(n_envs=3).learn(1, Watch(lambda callback: callback.locals["infos"][2]["cost"]))
+
+
+def test_a_resting_environment_repeats_no_news():
+    class Scored(Toy):
+        def step(self, action):
+            *outcome, info = super().step(action)
+            return *outcome, {"score": self.n_steps} if outcome[2] else info
+
+    scores, env = [], DummyVecEnv([lambda: Scored(length=1), lambda: Scored(length=3)])
+    watch = Watch(lambda callback: scores.extend(info.get("score") for info in callback.locals["infos"]))
+    EVPG("MlpPolicy", env).learn(1, watch)
+    assert [score for score in scores if score] == [1, 3]
+
+
+@pytest.mark.parametrize("algorithm", [EVPG, EVAC])
+def test_a_subclass_of_a_counting_callback_fires_at_ppos_steps(algorithm):
+    class Noting(callbacks.CheckpointCallback):
+        def _on_step(self):
+            moments.append(self.num_timesteps)
+            return True
+
+    moments, env = [], make_vec_env(Toy, 3, seed=0)
+    model = algorithm("MlpPolicy", env, seed=0).learn(50, Noting(1, "unused"))
+    assert moments == list(range(3, model.num_timesteps + 1, 3))
 
 
 def test_stop_training_callbacks():

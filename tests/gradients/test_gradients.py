@@ -13,12 +13,13 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from torch import nn
 from toys import VECTOR, actor_parameters, assert_close, brute_force, flat
 
-from sb3_ev import Estimate, a2c, episode_gradients, evm, evv, gradient_path
+from sb3_ev import Estimate, a2c, episode_gradients, evm, evs, evv, gradient_path
+from sb3_ev.baseline.estimator import Estimator
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.policies.episodes import Episodes
 
 ACTION_SPACES = [spaces.Discrete(3), spaces.Box(-1, 1, (2,)), spaces.MultiDiscrete([2, 3]), spaces.MultiBinary(2)]
-LENGTHS = st.lists(st.integers(1, 6), min_size=1, max_size=4)
+LENGTHS = st.lists(st.integers(1, 6), min_size=1, max_size=6)
 IMAGE = spaces.Box(0, 255, (1, 36, 36), np.uint8)
 
 
@@ -51,6 +52,9 @@ def check(policy, lengths=(3, 1, 4), log_probs_of=None, **extra):
     assert_close(actual, expected)
     direction = torch.randn_like(expected)
     assert_close(*(torch.autograd.grad(matrix, step_weights, direction)[0] for matrix in (actual, expected)))
+    if gradient_path(policy) == "layerwise":
+        each = brute_force(log_probs, actor_parameters(policy), torch.ones(sum(lengths)), [1] * sum(lengths))
+        assert_close(Scores(policy, Episodes(observations, actions, lengths)).squared_norms, each.square().sum(1))
 
 
 @pytest.fixture(autouse=True)
@@ -75,17 +79,20 @@ def test_each_criterion_and_its_slope_equal_the_papers_formula(lengths, action_s
     policy = make_policy(action_space=action_space)
     observations, actions = draw(VECTOR, sum(lengths)), draw(action_space, sum(lengths)).float()
     values, log_probs, _ = policy.evaluate_actions(observations, actions)
-    advantages = torch.randn(sum(lengths)) - values.flatten()
+    returns = torch.randn(sum(lengths))
+    advantages = returns - values.flatten()
     discounts = torch.cat([gamma ** torch.arange(length) for length in lengths])
     g = brute_force(log_probs, actor_parameters(policy), discounts * advantages, lengths)
+    each = brute_force(log_probs, actor_parameters(policy), discounts * advantages, [1] * sum(lengths))
     formulas = {
         evv: g.norm(dim=1).square().mean() - g.mean(0).norm().square(),
         evm: g.norm(dim=1).square().mean(),
+        evs: each.square().sum() / len(lengths),
         a2c: advantages.square().sum() / len(lengths),
     }
-    estimate = Estimate(
-        advantages, lengths, lambda a: episode_gradients(policy, observations, actions, discounts * a, lengths)
-    )
+    estimator, episodes = Estimator(gamma), Episodes(observations, actions, lengths)
+    batch = estimator.batch(episodes, returns.numpy(), np.concatenate([np.arange(length) for length in lengths]))
+    estimate = estimator.estimate(Scores(policy, episodes), batch)
     critic = [*policy.mlp_extractor.value_net.parameters(), *policy.value_net.parameters()]
     for criterion, formula in formulas.items():
         losses = (criterion(estimate), formula)
@@ -249,6 +256,17 @@ def test_networks_without_rules_fall_back_and_say_why(name):
     assert gradient_path(policy).startswith("autograd: ")
     assert reason in gradient_path(policy)
     check(policy)
+
+
+@pytest.mark.parametrize("name", ["layer norm", "tied", "backward in numpy"])
+def test_a_network_without_rules_gets_an_unbiased_leverage(name):
+    policy, observations, actions = SLOW[name][0](), draw(VECTOR, 3), torch.tensor([0, 1, 2])
+    scores = Scores(policy, Episodes(observations, actions, [2, 1]))
+    draws = torch.stack([scores._map.squared_norms() for _ in range(150)])
+    each = brute_force(
+        policy.evaluate_actions(observations, actions)[1], actor_parameters(policy), torch.ones(3), [1] * 3
+    )
+    assert ((draws.mean(0) - each.square().sum(1)).abs() < 3.5 * draws.std(0) / 150**0.5).all()
 
 
 def test_masks_shape_the_scores():

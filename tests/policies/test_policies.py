@@ -15,7 +15,7 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecCheckNan
 from torch import nn
-from toys import VECTOR, Masked, Toy, Watch, actor_parameters, flat, weights
+from toys import VECTOR, Masked, Recall, Toy, Watch, actor_parameters, flat, weights
 
 from sb3_ev import EVPG, Reinforce
 from sb3_ev.gradients.scores import Scores
@@ -165,22 +165,6 @@ def test_masks_and_policy_must_go_together():
         EVPG("MlpPolicy", Toy()).predict(np.zeros(3), action_masks=np.ones(3))
     with pytest.warns(UserWarning, match="MaskableMlpPolicy"):
         EVPG("MlpPolicy", Masked()).learn(0)
-
-
-class Recall(gym.Env):
-    """Shows a cue, then blanks, and at the third step pays for naming the cue."""
-
-    observation_space = spaces.Box(-1, 1, (1,))
-    action_space = spaces.Discrete(2)
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.cue, self.time = self.np_random.integers(2), 0
-        return np.float32([2 * self.cue - 1]), {}
-
-    def step(self, action):
-        self.time += 1
-        return np.float32([0]), float(self.time == 3 and action == self.cue), self.time == 3, False, {}
 
 
 def test_an_lstm_remembers_what_an_mlp_cannot():

@@ -108,6 +108,14 @@ def test_the_models_normalization_applies_to_any_form_of_environment():
     assert gradient_variance(model, own, 4, seed=1).without_baseline == pytest.approx(results.pop()[1] / 100, 1e-3)
 
 
+def test_normalization_goes_where_training_has_it_and_is_taken_out_again():
+    model = EVPG("MlpPolicy", VecFrameStack(cartpole(normalized=True), 2), seed=0).learn(100)
+    with_layer, without = (VecFrameStack(cartpole(normalized), 2) for normalized in (True, False))
+    inner = without.venv
+    assert gradient_variance(model, without, 4, seed=0) == gradient_variance(model, with_layer, 4, seed=0)
+    assert without.venv is inner
+
+
 def test_contribs_masked_and_recurrent_models():
     assert gradient_variance(MaskablePPO("MlpPolicy", Masked()), Masked(), 4).variance > 0
     assert gradient_variance(RecurrentPPO("MlpLstmPolicy", Toy()), Toy(), 4).variance > 0
