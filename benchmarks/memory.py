@@ -1,4 +1,4 @@
-"""Memory and time against episode length and K, and over a long run: python benchmarks/memory.py
+"""Memory and time against episode length and K, over a long run, and on images: python benchmarks/memory.py
 
 Each case runs in a process of its own, and reports its resident memory above that of a warmed-up model.
 Reads /proc, so it needs Linux.
@@ -11,8 +11,10 @@ from pathlib import Path
 
 import gymnasium as gym
 import torch
+from screens import Catch
+from stable_baselines3 import PPO
 
-from sb3_ev import EVPG
+from sb3_ev import EVAC, EVPG
 
 NETS = {"net_arch": {"pi": [128, 128], "vf": [128]}}
 
@@ -33,7 +35,7 @@ def warmed_up(length: int) -> EVPG:
     torch.set_num_threads(1)
     EVPG("MlpPolicy", "CartPole-v1", policy_kwargs=NETS).learn(1)
     env = gym.wrappers.TimeLimit(NeverFalls(gym.make("CartPole-v1", max_episode_steps=-1)), length)
-    return EVPG("MlpPolicy", env, policy_kwargs=NETS, seed=0)
+    return EVPG("MlpPolicy", env, n_episodes=2, policy_kwargs=NETS, seed=0)
 
 
 def one_size(length: int, n_episodes: int) -> None:
@@ -57,9 +59,18 @@ def long_run() -> None:
     print(f"Resident MB after each 100,000 steps (500 updates): {', '.join(sizes)}")
 
 
+def on_frames(algorithm: type, n_steps: int) -> None:
+    torch.set_num_threads(1)
+    algorithm("MlpPolicy", "CartPole-v1").learn(1)
+    resting = megabytes("VmRSS")
+    algorithm("CnnPolicy", Catch(), seed=0).learn(n_steps)
+    peak = megabytes("VmHWM")
+    print(f"{algorithm.__name__} on 84 by 84 frames: peak {peak - resting:.0f} MB, or {peak:.0f} MB with Python's own")
+
+
 if __name__ == "__main__":
     cases = [(one_size, size) for size in ((500, 2), (5000, 2), (500, 20), (5000, 20))]
-    for function, arguments in [*cases, (long_run, ())]:
+    for function, arguments in [*cases, (long_run, ()), (on_frames, (EVAC, 4096)), (on_frames, (PPO, 4096))]:
         process = multiprocessing.get_context("spawn").Process(target=function, args=arguments)
         process.start()
         process.join()

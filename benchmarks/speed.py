@@ -1,4 +1,4 @@
-"""Training speed, side by side on one thread: python benchmarks/speed.py [peers|criteria|gotodoor|threads]
+"""Training speed, side by side on one thread: python benchmarks/speed.py [ppo|a2c|criteria|gotodoor|threads]
 
 Contestants take turns in short slices, and each ratio is the median over rounds, so that a slow
 moment of the machine hits both sides.
@@ -7,6 +7,7 @@ moment of the machine hits both sides.
 import argparse
 import itertools
 import statistics
+import tempfile
 import time
 from collections.abc import Callable
 
@@ -14,10 +15,12 @@ import gymnasium as gym
 import numpy as np
 import torch
 from minigrid.wrappers import FlatObsWrapper
-from stable_baselines3 import A2C
+from screens import Catch
+from stable_baselines3 import A2C, PPO
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.logger import configure
 
-from sb3_ev import EVPG, evm, evv
+from sb3_ev import EVAC, EVPG, evm, evv
 
 NETS = {"net_arch": {"pi": [128, 128], "vf": [128]}}
 A2C_N_STEPS = (5, 32, 128, 512, 2048)
@@ -72,7 +75,25 @@ def report(label: str, speeds: dict[str, list[float]], first: str, second: str) 
     print(f"{label}: {middle:.2f} (quartiles {low:.2f} to {high:.2f}; steps per second: {rates})", flush=True)
 
 
-def against_peers(rounds: int) -> None:
+def against_ppo(rounds: int) -> None:
+    """Every constructor's defaults. Nine rounds take ours through a run of about 100,000 steps."""
+    tasks = {
+        "CartPole": (lambda: gym.make("CartPole-v1"), (EVAC, EVPG)),
+        "FrozenLake": (lambda: gym.make("FrozenLake-v1"), (EVAC, EVPG)),
+        "Blackjack": (lambda: gym.wrappers.FlattenObservation(gym.make("Blackjack-v1")), (EVAC, EVPG)),
+        "Hopper": (lambda: gym.make("Hopper-v5"), (EVAC,)),
+        "84 by 84 frames": (Catch, (EVAC,)),
+    }
+    for task, (make_env, algorithms) in tasks.items():
+        policy, n_steps = ("CnnPolicy", 1000) if make_env is Catch else ("MlpPolicy", 10_000)
+        contestants = {each.__name__: training(each(policy, make_env(), seed=0), n_steps) for each in algorithms}
+        contestants["PPO"] = training(PPO(policy, make_env(), seed=0), 2048)
+        speeds = race(contestants, 1 if make_env is Catch else rounds)
+        for algorithm in algorithms:
+            report(f"{algorithm.__name__}'s speed over PPO's on {task}", speeds, algorithm.__name__, "PPO")
+
+
+def against_a2c(rounds: int) -> None:
     for n_envs in (1, 8):
         ours = evpg(n_envs, n_episodes=max(2, n_envs))
         contestants = {"EVv": training(ours, 10_000), "bare": bare_environment()}
@@ -87,22 +108,18 @@ def against_peers(rounds: int) -> None:
 
 
 def against_least_squares(rounds: int) -> None:
-    """With the policy held still, both criteria play the very same episodes."""
-    trained = evpg().learn(40_000).policy.state_dict()
-    for stage, n_episodes in itertools.product(("untrained", "trained"), (2, 20, 100)):
-        contestants = {}
-        for criterion in ("evv", "a2c"):
-            model = evpg(criterion=criterion, n_episodes=n_episodes, learning_rate=0, baseline_learning_rate=1e-3)
-            if stage == "trained":
-                model.policy.load_state_dict(trained)
-            contestants[criterion] = training(model, 6_000)
-            if stage == "untrained":
-                contestants[f"{criterion} without logs"] = training(model, 8_000, log_interval=None)
-        speeds = race(contestants, rounds)
-        label = f"EVv's time per step over criterion='a2c', {stage} policy, K = {n_episodes}"
-        report(label, speeds, "a2c", "evv")
-        if stage == "untrained":
-            report(f"{label}, without logs", speeds, "a2c without logs", "evv without logs")
+    """With the policy held still, all criteria play the very same episodes. An untrained policy's are short."""
+    for n_episodes, logs in itertools.product((2, 20, 100), (["csv"], [])):
+        with tempfile.TemporaryDirectory() as folder:
+            contestants = {}
+            for criterion in ("a2c", "evs", "evv"):
+                model = evpg(criterion=criterion, n_episodes=n_episodes, learning_rate=0, baseline_learning_rate=1e-3)
+                model.set_logger(configure(f"{folder}/{criterion}", logs))
+                contestants[criterion] = training(model, 4_000)
+            speeds = race(contestants, rounds)
+        for criterion in ("evs", "evv"):
+            label = f"Time per step of {criterion} over a2c, K = {n_episodes}, logs {'on' if logs else 'off'}"
+            report(label, speeds, "a2c", criterion)
 
 
 def on_gotodoor(rounds: int) -> None:
@@ -133,7 +150,8 @@ def against_one_thread(rounds: int, default_threads: int = torch.get_num_threads
 
 if __name__ == "__main__":
     parts = {
-        "peers": against_peers,
+        "ppo": against_ppo,
+        "a2c": against_a2c,
         "criteria": against_least_squares,
         "gotodoor": on_gotodoor,
         "threads": against_one_thread,

@@ -26,7 +26,7 @@ _REPLAYED_SHARE, _REPLAYED_LENGTH = 1.5, 32
 #: The earlier states that a step must not upset are drawn in parts of this length.
 _ANCHOR_LENGTH = 2
 #: Earlier batches are kept up to this many steps, and this many observed numbers.
-_REPLAY_STEPS, _REPLAY_ENTRIES = 6000, 2**25
+_REPLAY_STEPS, _REPLAY_ENTRIES = 6000, 2**24
 #: For the criterion, pieces of at most this length stand for episodes.
 _LONGEST_PIECE = 150
 

@@ -24,7 +24,7 @@ from sb3_ev.gradients.rules import LAYERS_WITH_RULES
 Gradients = dict[Tensor, Tensor]
 
 # A layer's factors come from at most this many rows, and this many entries.
-_MOST_ROWS = 8192
+_MOST_ROWS = 4096
 _MOST_ENTRIES = 2**23
 _N_PROBES = 4
 #: An input's damping never falls below this share of the median input's.
@@ -126,11 +126,11 @@ class Curvature:
     def factors(self) -> dict[Any, tuple[Tensor, Factor, Factor]]:
         """By layer: its inputs' mean, their factor about that mean, and its output gradients' factor."""
         factors = {}
-        for layer, parts in self._rows.items():
+        for layer in list(self._rows):
+            parts = self._rows.pop(layer)
             inputs, deltas = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
             mean = inputs.mean(0) if layer.bias in set(self.parameters) else inputs.new_zeros(inputs.shape[1])
             factors[layer] = mean, Factor(inputs - mean, 1 / len(inputs)), Factor(deltas, 1 / self.n_steps)
-        self._rows.clear()
         return factors
 
     def inverse(self, damping: Damping) -> Callable[[Gradients], Gradients]:

@@ -19,7 +19,7 @@ from torch.distributions import Distribution
 from sb3_ev.policies.kinds import is_recurrent
 
 # The observed numbers in one pass. A pass over images takes some 27 bytes for each, and one over vectors far fewer.
-_CHUNK_PIXELS = 2**22
+_CHUNK_PIXELS = 2**21
 _CHUNK_ENTRIES = 2**25
 #: An LSTM's episodes are padded to one length, and this bounds the padded steps in a pass.
 _CHUNK_SEQUENCE_STEPS = 1024
