@@ -31,6 +31,10 @@ _REPLAY_STEPS, _REPLAY_ENTRIES = 6000, 2**24
 _LONGEST_PIECE = 150
 
 
+def recent_steps(batch: Pieces, replay: Pieces | None) -> list[Pieces]:
+    return [batch] if replay is None else [batch, replay]
+
+
 @dataclass(frozen=True)
 class Update:
     """The settings of one update, with the schedules already read.
@@ -49,13 +53,16 @@ class Update:
     ent_coef: float
     target_kl: float
 
-    def apply(self, advantages: np.ndarray, values: np.ndarray, may_explore: bool) -> dict[str, float]:
-        """Take the steps, or leave the weights as they were if a gradient is not finite. Returns the figures to log."""
-        explores = may_explore and novelty.is_uninformative(self._recent)
+    def apply(self, advantages: np.ndarray, values: np.ndarray, explores: bool) -> dict[str, float]:
+        """Take the steps, or leave the weights as they were if a gradient is not finite. Returns the figures to log.
+
+        :param explores: whether novelty joins the advantages
+        """
+        weights = standardized(advantages, values)
         if explores:
-            weights = standardized(novelty.novelty_advantages(self.policy, self._recent, self.gamma * self.gae_lambda))
-        else:
-            weights = standardized(advantages, values)
+            distances = novelty.novelty_advantages(self.policy, self._recent, self.gamma * self.gae_lambda)
+            # With equal rewards the advantages are only the value net's noise.
+            weights = standardized(standardized(distances) + weights * (np.ptp(self.batch.rewards) > 0))
         step = self._policy_step(weights)
         self._fit_values()
         return {
@@ -73,7 +80,7 @@ class Update:
 
     @property
     def _recent(self) -> list[Pieces]:
-        return [self.batch] if self.replay is None else [self.batch, self.replay]
+        return recent_steps(self.batch, self.replay)
 
     @cached_property
     def _steps(self) -> Episodes:

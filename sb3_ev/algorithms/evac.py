@@ -12,8 +12,9 @@ from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.utils import explained_variance
 
 from sb3_ev.algorithms import arguments, schedules
-from sb3_ev.algorithms.actor_critic import Update
+from sb3_ev.algorithms.actor_critic import Update, recent_steps
 from sb3_ev.algorithms.base import Algorithm
+from sb3_ev.baseline import novelty
 from sb3_ev.baseline.assessment import Assessment
 from sb3_ev.baseline.criteria import Criterion, resolve_criterion
 from sb3_ev.policies import scaling
@@ -56,7 +57,7 @@ class EVAC(Algorithm):
         env: GymEnv | str | None,
         *misplaced: Any,
         n_steps: int | None = None,
-        gamma: float = 0.99,
+        gamma: float = 0.995,
         gae_lambda: float = 0.9,
         target_kl: float | Schedule | None = None,
         ent_coef: float | None = None,
@@ -92,6 +93,8 @@ class EVAC(Algorithm):
         self.criterion = criterion
         #: Of the weights as they were made, until the first update.
         self._fingerprint: float | None = None
+        self._lowest_reward, self._highest_reward = math.inf, -math.inf
+        self._usual_spread: float | None = None
         self._assessment: Assessment | None = None
         self._replay: Pieces | None = None
         if {"optimizer_class", "optimizer_kwargs"} & self.policy_kwargs.keys():
@@ -149,11 +152,13 @@ class EVAC(Algorithm):
         self._check_settings()
         self._follow_policy()
         pieces, advantages, values, was_edited = self._assessment.lesson()
-        n_steps, progress = len(advantages), self._progress(len(advantages))
-        if self.ent_coef is None:
-            ent_coef = schedules.entropy_bonus(progress, self.action_space, self._assessment.entropy)
-        else:
-            ent_coef = self.ent_coef
+        n_steps, entropy = len(advantages), self._assessment.entropy
+        self._lowest_reward = min(self._lowest_reward, float(pieces.rewards.min()))
+        self._highest_reward = max(self._highest_reward, float(pieces.rewards.max()))
+        recent = recent_steps(pieces, self._replay)
+        explores = not was_edited and novelty.is_stuck(recent, self._lowest_reward, self._highest_reward)
+        surprise, usual_spread = schedules.surprise(0.0 if explores else float(advantages.std()), self._usual_spread)
+        bonus = schedules.entropy_bonus(self._progress(n_steps), self.action_space, entropy)
         update = Update(
             self._network,
             self._roles,
@@ -163,17 +168,17 @@ class EVAC(Algorithm):
             self.vf_coef,
             self.gamma,
             self.gae_lambda,
-            ent_coef,
-            self._kl_budget(n_steps),
+            bonus if self.ent_coef is None else self.ent_coef,
+            self._kl_budget(n_steps) * (surprise if self.target_kl is None else 1),
         )
         with self._threads_for(n_steps, self.sampling_path):
             # Weights that a user has loaded or trained mean something as they are.
             if self._fingerprint and math.isclose(self._fingerprint, scaling.fingerprint(self.policy), rel_tol=1e-12):
-                scaling.scale_to_observations(self._network, pieces.rows)
+                scaling.scale_to_observations(self._network, pieces.rows, set(self._roles.baseline))
             self._fingerprint = None
-            figures = update.apply(advantages, values, may_explore=not was_edited)
-        self._replay = update.next_replay()
-        figures["train/entropy"] = self._assessment.entropy
+            figures = update.apply(advantages, values, explores)
+        self._replay, self._usual_spread = update.next_replay(), usual_spread
+        figures["train/entropy"] = entropy
         figures["train/value_loss"] = float((advantages**2).mean())
         figures["train/explained_variance"] = explained_variance(values, values + advantages)
         self._finish_update(figures, n_steps)

@@ -13,14 +13,15 @@ from sb3_ev.rollout.masks import choice_counts
 
 #: The scale of a model's age: batches grow, and steps and the bonus shrink, with powers of 1 + steps / this.
 _AGE_STEPS = 20_000
-_FIRST_BATCH, _BATCH_GROWTH, _LARGEST_BATCH = 350, 0.25, 2048
+_FIRST_BATCH, _BATCH_GROWTH, _LARGEST_BATCH = 360, 0.25, 2048
 #: With many environments, each still plays this long, since advantages need some steps to look ahead.
 _LEAST_STEPS_EACH = 8
-_FIRST_KL, _KL_DECAY, _DISCRETE_KL = 0.035, 0.4, 0.6
+_FIRST_KL, _KL_DECAY, _DISCRETE_KL = 0.055, 0.25, 0.35
 #: What is left of the step's size at the end of a long call to ``learn``.
 _LAST_SHARE = 0.1
-_GAUSSIAN_BONUS, _DISCRETE_BONUS, _BONUS_DECAY = 0.03, 0.04, 0.3
-_ENTROPY_FLOOR_STEPS, _MOST_BOOST = 10_000, 30
+_SPREAD_MEMORY, _LEAST_SURPRISE, _MOST_SURPRISE = 0.9, 0.1, 2.0
+_GAUSSIAN_BONUS, _DISCRETE_BONUS, _BONUS_DECAY = 0.035, 0.025, 0.3
+_ENTROPY_FLOOR_STEPS, _MOST_BOOST = 8000, 30
 
 _EPISODIC_BATCH = 200
 #: The K by D matrix of an automatic batch has at most this many entries.
@@ -59,9 +60,20 @@ def kl_budget(progress: Progress, n_steps: int, space: spaces.Space) -> float:
     return _FIRST_KL * parts * min(n_steps / 512, 8) ** 0.5 * progress.age**-_KL_DECAY * progress.calm
 
 
+def surprise(spread: float, usual: float | None) -> tuple[float, float | None]:
+    """What a batch's step is multiplied by, given its advantages' spread, and the usual spread from now on.
+
+    Standardized, the noise of a batch in which nothing happened would count as much as a rare failure.
+    """
+    if spread == 0:
+        return 1.0, usual
+    usual = spread if usual is None else _SPREAD_MEMORY * usual + (1 - _SPREAD_MEMORY) * spread
+    return min(max(spread / usual, _LEAST_SURPRISE), _MOST_SURPRISE), usual
+
+
 def entropy_bonus(progress: Progress, space: spaces.Space, entropy: float) -> float:
     """For advantages of size one. It rises if a policy grows sure of its discrete actions too early."""
-    fading = progress.age**-_BONUS_DECAY * progress.calm**0.5
+    fading = progress.age**-_BONUS_DECAY * progress.calm**0.7
     if isinstance(space, spaces.Box):
         return _GAUSSIAN_BONUS / math.prod(space.shape) * fading
     floor = (

@@ -6,7 +6,7 @@ from sb3_ev.rollout.pieces import Pieces
 from sb3_ev.rollout.returns import discounted_sums
 
 #: Advantages are cut off at so many standard deviations, so that a few surprises cannot take over a step.
-_LARGEST = 3.0
+_LARGEST = 5.0
 #: Advantages that differ by less than this share of the values differ only by the net's rounding.
 _ROUNDING = 1e-6
 

@@ -1,4 +1,4 @@
-"""What stands in for the advantages while the rewards say nothing."""
+"""What joins the advantages while the rewards show no way forward."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,10 +12,24 @@ from sb3_ev.rollout.pieces import Pieces
 from sb3_ev.rollout.returns import discounted_sums
 
 
-def is_uninformative(batches: Sequence[Pieces]) -> bool:
-    """Whether every step paid the same, and no ending made a difference."""
-    reward = batches[0].rewards[0]
-    return all((batch.rewards == reward).all() and (reward == 0 or batch.goes_on.all()) for batch in batches)
+#: Rewards are flat if at least this share of them equal the highest.
+_FLAT_SHARE = 0.9
+
+
+def is_stuck(batches: Sequence[Pieces], lowest: float, highest: float) -> bool:
+    """Whether the rewards are flat, at a level that is not what a solved task would pay.
+
+    :param lowest: the lowest reward that the model has ever seen
+    :param highest: the highest
+    """
+    rewards = np.concatenate([batch.rewards for batch in batches])
+    level = rewards.max()
+    if level > 0 or (rewards == level).mean() < _FLAT_SHARE:
+        return False
+    if level < 0:  # A cost of living, which only an ending would stop.
+        return all(batch.goes_on.all() for batch in batches)
+    # Where there have only ever been penalties, none at all is the best that there is.
+    return highest > 0 or lowest == 0
 
 
 def novelty_advantages(policy: Any, batches: Sequence[Pieces], decay: float) -> np.ndarray:

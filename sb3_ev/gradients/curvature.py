@@ -28,7 +28,7 @@ _MOST_ROWS = 4096
 _MOST_ENTRIES = 2**23
 _N_PROBES = 4
 #: An input's damping never falls below this share of the median input's.
-_INPUT_FLOOR = 0.03
+_INPUT_FLOOR = 0.1
 #: An input that varies by less than the root of this, relative to its mean, is constant but for rounding.
 _CONSTANT = 1e-10
 _TINY = 1e-30

@@ -15,11 +15,11 @@ from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import evaluate, release_distribution
 
 #: The starting standard deviation of an action, as a share of half its range.
-_ACTION_NOISE = 0.7
+_ACTION_NOISE = 0.65
 #: A range beyond this is taken for a stand-in for no bounds at all.
 _WIDEST_RANGE = 1e4
-#: The size that inputs are brought to.
-_INPUT_SIZE = 0.7
+#: The size that inputs are brought to. A value net must bend more than a policy does.
+_ACTOR_INPUT_SIZE, _CRITIC_INPUT_SIZE = 0.7, 1.5
 #: An input counts as varying by at least this share of the median input's variance, as it may vary more later.
 _INPUT_FLOOR = 0.3
 
@@ -46,7 +46,7 @@ def scale_to_actions(policy: Any, with_noise: bool) -> None:
         log_std.copy_((_ACTION_NOISE * half).log())
 
 
-def scale_to_observations(policy: Any, steps: Episodes) -> None:
+def scale_to_observations(policy: Any, steps: Episodes, critic: set[nn.Parameter]) -> None:
     """Have the layers that read the observations see them standardized. Images and categories have no unit."""
     space = policy.observation_space
     parts = space.values() if isinstance(space, spaces.Dict) else [space]
@@ -59,8 +59,9 @@ def scale_to_observations(policy: Any, steps: Episodes) -> None:
         varying = variances > 1e-10 * means.square()
         typical = (variances[varying] if varying.any() else means.square().max()[None]).median()
         if isinstance(weight, nn.Parameter) and weight.requires_grad and typical > 0:
+            size = _CRITIC_INPUT_SIZE if weight in critic else _ACTOR_INPUT_SIZE
             with torch.no_grad():
-                weight.mul_((_INPUT_SIZE / (variances + _INPUT_FLOOR * typical).sqrt()).to(weight))
+                weight.mul_((size / (variances + _INPUT_FLOOR * typical).sqrt()).to(weight))
                 if bias is not None:
                     bias.sub_(weight @ means.to(weight))
 

@@ -17,12 +17,12 @@ from sb3_ev.rollout.returns import discounted_sums
 from sb3_ev.steps.optimizers import set_gradients
 
 #: The targets are TD(lambda) returns with this lambda.
-_LAMBDA = 0.9
-_INPUT_DAMPING, _OUTPUT_DAMPING, _HIDDEN_DAMPING = 0.2, 0.1, 0.1
+_LAMBDA = 0.95
+_INPUT_DAMPING, _OUTPUT_DAMPING, _HIDDEN_DAMPING = 0.3, 0.1, 0.015
 #: Every layer's step alone would close the gap, so the line search tries a part of their sum.
 _TRIAL = 0.3
-#: A step goes this share of the way to the line's minimum, and at most twice as far as the trial.
-_SHARE = 0.5
+#: A step goes this share of the way to the line's minimum, and at most so many times as far as the trial.
+_SHARE, _FURTHEST = 0.85, 3.0
 _ROUNDING = 1e-6
 
 
@@ -82,7 +82,7 @@ class ValueFit:
         start = {parameter: parameter.detach().clone() for parameter in direction}
         _move(start, direction, -_TRIAL * size)
         change = (self._values(sample) - values)[sample.step_rows] / size
-        _move(start, direction, -_TRIAL * size * min(_SHARE * loss.best_multiple(change), 2))
+        _move(start, direction, -_TRIAL * size * min(_SHARE * loss.best_multiple(change), _FURTHEST))
 
     @torch.no_grad()
     def _values(self, sample: Pieces) -> np.ndarray:
