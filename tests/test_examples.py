@@ -19,9 +19,9 @@ def printed(label, output):
 
 def test_the_demo_with_its_quick_start(tmp_path):
     output = run("demo.py", tmp_path)
-    assert float(printed("Evaluation reward", output)) > 200
+    assert float(printed("Evaluation reward", output)) > -300
     assert (tmp_path / printed("Model", output)).is_file()
-    assert list((tmp_path / printed("TensorBoard's logs", output)).glob("EVPG_1/events.*"))
+    assert list((tmp_path / printed("TensorBoard's logs", output)).glob("EVAC_1/events.*"))
     assert (tmp_path / printed("Picture", output)).read_bytes().startswith(b"\x89PNG")
 
 

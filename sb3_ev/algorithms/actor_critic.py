@@ -63,13 +63,14 @@ class Update:
             distances = novelty.novelty_advantages(self.policy, self._recent, self.gamma * self.gae_lambda)
             # With equal rewards the advantages are only the value net's noise.
             weights = standardized(standardized(distances) + weights * (np.ptp(self.batch.rewards) > 0))
-        step = self._policy_step(weights)
-        self._fit_values()
+        # With a frozen actor, only the value net learns.
+        step = self._policy_step(weights) if trainable(self.roles.actor) else None
+        self._fit_values(with_criterion=step is not None)
         return {
-            "train/kl": step.take(self.target_kl),
+            "train/kl": step.take(self.target_kl) if step else 0.0,
             "train/target_kl": self.target_kl,
             "train/ent_coef": self.ent_coef,
-            "train/gradient_norm": step.gradient_norm,
+            "train/gradient_norm": step.gradient_norm if step else 0.0,
             "train/exploring": float(explores),
         }
 
@@ -97,7 +98,7 @@ class Update:
         bonuses = np.full(len(weights), self.ent_coef / len(weights))
         return natural_step(self.policy, trainable(self.roles.actor), steps, weights, bonuses, n_earlier)
 
-    def _fit_values(self) -> None:
+    def _fit_values(self, with_criterion: bool) -> None:
         if not (parameters := trainable(self.roles.baseline)):
             return
         function = ValueFunction(self.policy, parameters)
@@ -105,7 +106,8 @@ class Update:
         def prepared(pieces: Pieces) -> Pieces:
             return replace(pieces, rows=function.prepare(pieces.rows))
 
-        fit, newest = ValueFit(function, self.gamma, self._second_loss()), prepared(self.batch)
+        fit = ValueFit(function, self.gamma, self._second_loss() if with_criterion else None)
+        newest = prepared(self.batch)
         n_replayed = round(_REPLAYED_SHARE * len(newest.rewards))
         before = [parameter.detach().clone() for parameter in parameters]
         try:

@@ -3,6 +3,8 @@
 import math
 import warnings
 from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -25,6 +27,7 @@ from sb3_ev.algorithms.saving import VersionedAlgorithm
 from sb3_ev.algorithms.schedules import Progress
 from sb3_ev.gradients.graph import ParameterRoles
 from sb3_ev.policies.episodes import entries, map_observations
+from sb3_ev.policies.evaluation import evaluation_mode
 from sb3_ev.policies.kinds import is_maskable, uncompiled
 from sb3_ev.rollout.callback_bridge import CallbackBridge, CallbackLocals, advance_progress_bars, needs_steps
 from sb3_ev.rollout.collector import Collector, StepListener
@@ -35,6 +38,8 @@ from sb3_ev.support.threads import one_torch_thread
 
 Model = TypeVar("Model", bound="Algorithm")
 
+#: What the policy's optimizer is built with where no algorithm uses it, since users' own code may.
+PPO_LEARNING_RATE = 3e-4
 #: Steps times parameters. Below this, an MLP's update loses more to waking threads than it gains from them.
 _WORK_WORTH_SHARING = 10**9
 
@@ -67,7 +72,7 @@ class Algorithm(VersionedAlgorithm):
             "n_steps": 1,
             "gae_lambda": 1.0,
             "vf_coef": 0.0,
-            "learning_rate": 0.0,
+            "learning_rate": PPO_LEARNING_RATE,
             "max_grad_norm": None,
         }
         unused |= {"use_sde": False, "sde_sample_freq": -1}
@@ -81,6 +86,7 @@ class Algorithm(VersionedAlgorithm):
         self._unwatched = False
         #: Over the model's whole life, whatever ``reset_num_timesteps`` does.
         self._steps_learned = 0
+        self._usual_spread: float | None = None
 
     # Set-up
 
@@ -150,10 +156,17 @@ class Algorithm(VersionedAlgorithm):
 
     # Playing
 
+    def _next_n_steps(self) -> int:
+        return self.n_steps
+
+    def _meet(self, env: VecEnv, fresh: bool) -> None:
+        """Start in environments that may hold another task."""
+        self._collector = self._collector_class(env, self._last_obs, fresh)
+
     def _start_over(self, env: VecEnv) -> None:
         """Go on from ``_last_obs``, which a reset has just returned."""
         if self._collector is None or self._collector.env is not env:
-            self._collector = self._collector_class(env, self._last_obs)
+            self._meet(env, fresh=True)
         else:
             self._collector.start_over(self._last_obs)
 
@@ -162,7 +175,7 @@ class Algorithm(VersionedAlgorithm):
             self._last_obs = env.reset()  # type: ignore[assignment]
             self._start_over(env)
         elif self._collector is None or self._collector.env is not env:
-            self._collector = self._collector_class(env, self._last_obs, fresh=False)
+            self._meet(env, fresh=False)
         elif not all(map(_same, entries(self._last_obs), entries(self._collector.stepper.observations))):
             # As in SB3, whoever resets the environments leaves the result in _last_obs.
             self._start_over(env)
@@ -175,7 +188,11 @@ class Algorithm(VersionedAlgorithm):
         self.policy.set_training_mode(False)
         callback.locals.pop("values", None)  # The last rollout's would hide each step's.
         callback.update_locals({"self": self, "env": env, "callback": callback, "rollout_buffer": rollout_buffer})
+        callback.update_locals({"n_rollout_steps": n_rollout_steps or self._next_n_steps()})
+        own_env = self.env is env
         callback.on_rollout_start()
+        if own_env and self.env is not None:  # The callback may have called set_env.
+            env = self.env
         self._check_settings()
         collector = self._collector_for(env)
         offset = self.num_timesteps - collector.n_steps
@@ -211,13 +228,19 @@ class Algorithm(VersionedAlgorithm):
         done = 1 - self._current_progress_remaining
         return Progress(self._steps_learned + n_steps, self.num_timesteps - self._num_timesteps_at_start, done)
 
-    def _kl_budget(self, n_steps: int) -> float:
-        if self.target_kl is None:
-            return schedules.kl_budget(self._progress(n_steps), n_steps, self.action_space)
-        return checks.rate_at("target_kl", self.target_kl, self._current_progress_remaining)
+    def _kl_budget(self, n_steps: int, spread: float) -> float:
+        """For a batch whose advantages have this spread, which is remembered."""
+        if self.target_kl is not None:
+            return checks.rate_at("target_kl", self.target_kl, self._current_progress_remaining)
+        surprise, self._usual_spread = schedules.surprise(spread, self._usual_spread)
+        return surprise * schedules.kl_budget(self._progress(n_steps), n_steps, self.action_space)
 
-    def _threads_for(self, n_steps: int, sampling_path: str | None) -> Any:
-        return one_torch_thread(sampling_path == "numpy" and n_steps * self._roles.size < _WORK_WORTH_SHARING)
+    @contextmanager
+    def _computing(self, n_steps: int, sampling_path: str | None) -> Iterator[None]:
+        """Passes over a batch are those of the policy that played, whatever mode a callback has left it in."""
+        is_small = sampling_path == "numpy" and n_steps * self._roles.size < _WORK_WORTH_SHARING
+        with one_torch_thread(is_small), evaluation_mode(self._network):
+            yield
 
     def _report_path(self, name: str, path: str) -> None:
         if self.verbose >= 1 and path != getattr(self, name):

@@ -15,7 +15,7 @@ from sb3_ev.algorithms import arguments, schedules
 from sb3_ev.algorithms.base import Algorithm
 from sb3_ev.algorithms.update import Baseline, Update
 from sb3_ev.baseline.centring import Centring
-from sb3_ev.baseline.estimator import Estimator
+from sb3_ev.baseline.estimator import Batch, Estimator
 from sb3_ev.baseline.siblings import Siblings
 from sb3_ev.rollout.buffer import EpisodeBuffer, check_finite
 from sb3_ev.rollout.collector import StepListener
@@ -139,6 +139,10 @@ class EpisodicAlgorithm(Algorithm):
 
     # Playing and learning
 
+    def _meet(self, env: VecEnv, fresh: bool) -> None:
+        super()._meet(env, fresh)
+        self._mean_length = None
+
     def _next_n_episodes(self, multiple_of: int = 1) -> int:
         if self.n_episodes is not None:
             return self.n_episodes
@@ -147,7 +151,9 @@ class EpisodicAlgorithm(Algorithm):
 
     def _play(self, collector: Any, buffer: Any, n_rollout_steps: int | None, on_step: StepListener | None) -> bool:
         """Plays K whole episodes, whatever ``n_rollout_steps`` is."""
-        n_episodes = self._next_n_episodes(1 if collector.rests else collector.env.num_envs)
+        # The first batch lets every environment play, so that callbacks have an info of each.
+        may_rest = collector.rests and self._mean_length is not None
+        n_episodes = self._next_n_episodes(1 if may_rest else collector.env.num_envs)
         buffer.gamma = self.gamma
         listeners = {"on_step": on_step, "on_episode": self._end_episode}
         limits = (n_episodes, self.episode_step_limit, self._episode_num)
@@ -177,16 +183,19 @@ class EpisodicAlgorithm(Algorithm):
     def _prepare_baseline(self) -> Baseline | None:
         return None
 
-    def _prepare_update(self, n_steps: int) -> Update:
+    def _prepare_update(self, batch: Batch) -> Update:
         """Read the settings and their schedules."""
-        self._check_settings()
         self._follow_policy()
         rate, schedule = self._schedule_source
         if self.learning_rate != rate and self.lr_schedule is schedule:
             self._setup_lr_schedule()
+        self._schedule_source = (self.learning_rate, self.lr_schedule)
         remaining, is_natural = self._current_progress_remaining, self.step == "natural"
         if not is_natural:
             self._set_rate("learning_rate", self._network.optimizer, self.lr_schedule)
+        residuals, budget = batch.targets.residuals, None
+        if is_natural or self.target_kl is not None:
+            budget = self._kl_budget(len(residuals), batch.targets.unit * float(residuals.std()))
         return Update(
             self._network,
             self._estimator(),
@@ -196,7 +205,7 @@ class EpisodicAlgorithm(Algorithm):
             self.n_epochs,
             checks.rate_at("clip_range", self.clip_range, remaining),
             is_natural,
-            self._kl_budget(n_steps) if is_natural or self.target_kl is not None else None,
+            budget,
             measure_variance=not self._unwatched,
         )
 
@@ -206,15 +215,16 @@ class EpisodicAlgorithm(Algorithm):
         if not buffer.full:
             raise ValueError("There is no whole batch to train on. Call learn, or collect_rollouts first.")
         n_steps, n_episodes = len(buffer.times), len(buffer.lengths)
-        update = self._prepare_update(n_steps)
+        self._check_settings()
         buffer.gamma = self.gamma
         check_finite("reward", buffer.returns)
-        batch = update.estimator.batch(buffer.episodes(self.device), buffer.returns, buffer.times)
+        batch = self._estimator().batch(buffer.episodes(self.device), buffer.returns, buffer.times)
+        update = self._prepare_update(batch)
 
         # A single pass checks its gradients before it steps. A later pass can fail after a step.
         before: Any = deepcopy(self.get_parameters()) if self.n_epochs > 1 else None
         try:
-            with self._threads_for(n_steps, self.sampling_path):
+            with self._computing(n_steps, self.sampling_path):
                 figures, path, values = update.apply(batch)
         except ValueError:
             if before:

@@ -10,10 +10,11 @@ from stable_baselines3.common.buffers import DictRolloutBuffer, RolloutBuffer
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.utils import explained_variance
+from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ev.algorithms import arguments, schedules
 from sb3_ev.algorithms.actor_critic import Update, recent_steps
-from sb3_ev.algorithms.base import Algorithm
+from sb3_ev.algorithms.base import PPO_LEARNING_RATE, Algorithm
 from sb3_ev.baseline import novelty
 from sb3_ev.baseline.assessment import Assessment
 from sb3_ev.baseline.criteria import Criterion, resolve_criterion
@@ -21,6 +22,7 @@ from sb3_ev.policies import scaling
 from sb3_ev.rollout.collector import StepListener
 from sb3_ev.rollout.pieces import Pieces
 from sb3_ev.rollout.stretches import StretchCollector
+from sb3_ev.steps.optimizers import owned
 from sb3_ev.support import checks
 
 
@@ -94,7 +96,6 @@ class EVAC(Algorithm):
         #: Of the weights as they were made, until the first update.
         self._fingerprint: float | None = None
         self._lowest_reward, self._highest_reward = math.inf, -math.inf
-        self._usual_spread: float | None = None
         self._assessment: Assessment | None = None
         self._replay: Pieces | None = None
         if {"optimizer_class", "optimizer_kwargs"} & self.policy_kwargs.keys():
@@ -113,30 +114,46 @@ class EVAC(Algorithm):
         spaces_and_device = self.observation_space, self.action_space, self.device
         self.rollout_buffer = buffer_class(self._next_n_steps(), *spaces_and_device, n_envs=self.n_envs)
         scaling.scale_to_actions(self.policy, with_noise="log_std_init" not in self.policy_kwargs)
-        # A value net that starts at zero has no scale of its own, and says nothing before a reward does.
-        if isinstance(head := getattr(self.policy, "value_net", None), torch.nn.Linear):
-            for parameter in set(head.parameters()) & set(self._roles.baseline):
-                torch.nn.init.zeros_(parameter)
+        scaling.silence_values(self.policy, set(self._roles.baseline))
+        self._buffer_settings = {"gamma": self.rollout_buffer.gamma, "gae_lambda": self.rollout_buffer.gae_lambda}
+
+    def _follow_policy(self) -> None:
+        roles = self._roles
+        super()._follow_policy()
+        if self._roles is not roles:  # Another LSTM could not read the stored states.
+            self._replay = None
 
     def _pitfalls(self) -> list[str]:
-        if self.learning_rate or self.lr_schedule(1.0):
-            return ["EVAC has no learning_rate, so the one that was assigned has no effect. Set target_kl instead."]
-        return []
+        assigned = {name for name in ("clip_range", "n_epochs", "batch_size", "max_grad_norm") if vars(self).get(name)}
+        if {self.learning_rate, self.lr_schedule(1.0)} - {PPO_LEARNING_RATE, 0}:
+            assigned.add("learning_rate")
+        messages = [f"EVAC has no {name}, so assigning it has no effect. Set target_kl instead." for name in assigned]
+        if set(owned(self._network.optimizer)) < {p for p in self._network.parameters() if p.requires_grad}:
+            messages.append(
+                "EVAC uses no optimizer, and trains every parameter. Freeze any with requires_grad_(False)."
+            )
+        return messages
 
     def _next_n_steps(self) -> int:
         return self.n_steps or schedules.steps_per_environment(self._steps_learned, self.n_envs)
 
-    def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
-        """Change the environment as SB3 does. The value net stops learning from the old one's steps."""
-        super().set_env(env, force_reset)
+    def _meet(self, env: VecEnv, fresh: bool) -> None:
+        super()._meet(env, fresh)
         self._replay = None
 
     def _play(self, collector: Any, buffer: Any, n_rollout_steps: int | None, on_step: StepListener | None) -> bool:
         n_steps = checks.count("n_rollout_steps", n_rollout_steps or self._next_n_steps())
-        self._assessment, buffer.gamma, buffer.gae_lambda = None, self.gamma, self.gae_lambda
+        if n_steps * collector.env.num_envs < 2:
+            raise ValueError("A batch of one step has nothing to compare its advantage with. Raise n_steps.")
+        # PPO reads these from its buffer, so that is where its users change them.
+        for name, known in self._buffer_settings.items():
+            if buffer is self.rollout_buffer and getattr(buffer, name) != known:
+                setattr(self, name, checks.number(name, getattr(buffer, name), most=1))
+            self._buffer_settings[name] = vars(buffer)[name] = getattr(self, name)
+        self._assessment = None
         if not collector.collect(self._network, buffer, n_steps, on_step, self._end_episode):
             return False
-        with self._threads_for(n_steps * self.n_envs, collector.sampler.path):
+        with self._computing(n_steps * self.n_envs, collector.sampler.path):
             self._assessment = Assessment(self._network, buffer, collector.stretch)
         return True
 
@@ -156,8 +173,9 @@ class EVAC(Algorithm):
         self._lowest_reward = min(self._lowest_reward, float(pieces.rewards.min()))
         self._highest_reward = max(self._highest_reward, float(pieces.rewards.max()))
         recent = recent_steps(pieces, self._replay)
-        explores = not was_edited and novelty.is_stuck(recent, self._lowest_reward, self._highest_reward)
-        surprise, usual_spread = schedules.surprise(0.0 if explores else float(advantages.std()), self._usual_spread)
+        explores = not was_edited and novelty.is_stuck(
+            recent, self._lowest_reward, self._highest_reward, self._steps_learned
+        )
         bonus = schedules.entropy_bonus(self._progress(n_steps), self.action_space, entropy)
         update = Update(
             self._network,
@@ -169,22 +187,22 @@ class EVAC(Algorithm):
             self.gamma,
             self.gae_lambda,
             bonus if self.ent_coef is None else self.ent_coef,
-            self._kl_budget(n_steps) * (surprise if self.target_kl is None else 1),
+            self._kl_budget(n_steps, 0.0 if explores else float(advantages.std())),
         )
-        with self._threads_for(n_steps, self.sampling_path):
+        with self._computing(n_steps, self.sampling_path):
             # Weights that a user has loaded or trained mean something as they are.
             if self._fingerprint and math.isclose(self._fingerprint, scaling.fingerprint(self.policy), rel_tol=1e-12):
                 scaling.scale_to_observations(self._network, pieces.rows, set(self._roles.baseline))
             self._fingerprint = None
             figures = update.apply(advantages, values, explores)
-        self._replay, self._usual_spread = update.next_replay(), usual_spread
+        self._replay = update.next_replay()
         figures["train/entropy"] = entropy
         figures["train/value_loss"] = float((advantages**2).mean())
         figures["train/explained_variance"] = explained_variance(values, values + advantages)
         self._finish_update(figures, n_steps)
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_assessment", "_replay"]
+        return [*super()._excluded_save_params(), "_assessment", "_replay", "_buffer_settings"]
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy"], []

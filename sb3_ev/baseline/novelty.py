@@ -11,12 +11,12 @@ from sb3_ev.policies.episodes import Episodes, entries
 from sb3_ev.rollout.pieces import Pieces
 from sb3_ev.rollout.returns import discounted_sums
 
-
 #: Rewards are flat if at least this share of them equal the highest.
 _FLAT_SHARE = 0.9
+_PATIENCE = 15_000
 
 
-def is_stuck(batches: Sequence[Pieces], lowest: float, highest: float) -> bool:
+def is_stuck(batches: Sequence[Pieces], lowest: float, highest: float, lifetime_steps: int) -> bool:
     """Whether the rewards are flat, at a level that is not what a solved task would pay.
 
     :param lowest: the lowest reward that the model has ever seen
@@ -27,7 +27,9 @@ def is_stuck(batches: Sequence[Pieces], lowest: float, highest: float) -> bool:
     if level > 0 or (rewards == level).mean() < _FLAT_SHARE:
         return False
     if level < 0:  # A cost of living, which only an ending would stop.
-        return all(batch.goes_on.all() for batch in batches)
+        # With penalties to avoid, there may be no ending to find, so the search for one is given up in time.
+        still_hopeful = lowest == level or highest > level or lifetime_steps < _PATIENCE
+        return still_hopeful and all(batch.goes_on.all() for batch in batches)
     # Where there have only ever been penalties, none at all is the best that there is.
     return highest > 0 or lowest == 0
 

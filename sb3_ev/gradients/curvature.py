@@ -41,12 +41,14 @@ class Damping:
     :ivar hidden: added to the outputs' factor of each earlier layer, as a share of the last layer's. Without it
         those layers would take huge steps while the last one is near zero.
     :ivar least: the least that the last layer's factor counts as
+    :ivar units: of the last layer's outputs, if they have any. Its factor is measured in these.
     """
 
     inputs: float
     outputs: float
     hidden: float
     least: float = _TINY
+    units: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -135,12 +137,22 @@ class Curvature:
 
     def inverse(self, damping: Damping) -> Callable[[Gradients], Gradients]:
         """The map from a gradient to the damped curvature's inverse times it."""
-        last = next(reversed(self.factors), None)
-        last_size = max(self.factors[last][2].diagonal.mean().item() if last else 1.0, damping.least)
+        last, squares, last_size = next(reversed(self.factors), None), torch.ones(()), 1.0
+        if last is not None:
+            diagonal = self.factors[last][2].diagonal
+            if damping.units is not None and damping.units.shape == diagonal.shape:
+                squares = damping.units.square().to(diagonal)
+            last_size = max((diagonal * squares).mean().item(), damping.least)
         floor = max(damping.hidden * last_size, _TINY)
         solvers = [
-            self._layer_inverse(layer, damping, damping.outputs * damping.least if layer is last else floor)
-            for layer in self.factors
+            self._layer_inverse(
+                layer,
+                damping.inputs,
+                damping.outputs * (last_size / squares.to(outputs.diagonal))
+                if layer is last
+                else damping.outputs * outputs.diagonal.mean() + floor,
+            )
+            for layer, (_, _, outputs) in self.factors.items()
         ]
 
         def solve(gradients: Gradients) -> Gradients:
@@ -154,7 +166,9 @@ class Curvature:
 
         return solve
 
-    def _layer_inverse(self, layer: Any, damping: Damping, floor: float) -> Callable[[Gradients], Gradients]:
+    def _layer_inverse(
+        self, layer: Any, input_share: float, output_damping: Tensor
+    ) -> Callable[[Gradients], Gradients]:
         mean, inputs, outputs = self.factors[layer]
         variances = inputs.diagonal
         varying = variances > _CONSTANT * mean.square() + _TINY
@@ -163,8 +177,8 @@ class Curvature:
             sizes = variances + _INPUT_FLOOR * variances[varying].median()
         else:
             sizes = variances.mean() + 1e-5
-        solve_inputs = inputs.inverse(damping.inputs * sizes)
-        solve_outputs = outputs.inverse(damping.outputs * outputs.diagonal.mean() + floor)
+        solve_inputs = inputs.inverse(input_share * sizes)
+        solve_outputs = outputs.inverse(output_damping)
 
         def solve(gradients: Gradients) -> Gradients:
             if layer.weight not in gradients:
@@ -173,7 +187,7 @@ class Curvature:
             bias = gradients.get(layer.bias, weight.new_zeros(len(weight)))
             # About the inputs' mean, the bias has no curvature in common with the weights.
             centred = solve_inputs((torch.addr(weight, bias, mean, alpha=-1) * varying).T).T
-            both = solve_outputs(torch.cat([centred, bias[:, None] / (1 + damping.inputs)], 1))
+            both = solve_outputs(torch.cat([centred, bias[:, None] / (1 + input_share)], 1))
             direction = {layer.weight: both[:, :-1].reshape(layer.weight.shape)}
             if layer.bias in gradients:
                 direction[layer.bias] = both[:, -1] - both[:, :-1] @ mean

@@ -21,6 +21,11 @@ def is_recurrent(policy_class: type) -> bool:
     return _is_contrib_policy(policy_class, "recurrent", "RecurrentActorCriticPolicy")
 
 
+def is_from_sb3(thing: Any) -> bool:
+    """Whether a class or a method was written by SB3 or sb3-contrib."""
+    return getattr(thing, "__module__", "").partition(".")[0] in ("stable_baselines3", "sb3_contrib")
+
+
 def uncompiled(policy: Any) -> Any:
     """The policy inside ``torch.compile``'s wrapper, which shares its weights but hides its class."""
     return getattr(policy, "_orig_mod", policy)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import evaluate, release_distribution
+from sb3_ev.policies.kinds import is_from_sb3
 
 #: The starting standard deviation of an action, as a share of half its range.
 _ACTION_NOISE = 0.65
@@ -20,6 +21,7 @@ _ACTION_NOISE = 0.65
 _WIDEST_RANGE = 1e4
 #: The size that inputs are brought to. A value net must bend more than a policy does.
 _ACTOR_INPUT_SIZE, _CRITIC_INPUT_SIZE = 0.7, 1.5
+_OFFSET = 0.5
 #: An input counts as varying by at least this share of the median input's variance, as it may vary more later.
 _INPUT_FLOOR = 0.3
 
@@ -32,11 +34,33 @@ def action_units(space: spaces.Box) -> tuple[np.ndarray, np.ndarray]:
     return np.where(usable, low / 2 + high / 2, np.clip(0, low, high)), np.where(usable, half, 1.0)
 
 
+def is_as_sb3_made_it(policy: Any, layer: Any) -> bool:
+    """False if the layer may hold weights that a custom policy or features extractor loaded as it was built."""
+    bias = getattr(layer, "bias", None)
+    if getattr(policy, "ortho_init", False) and isinstance(bias, Tensor) and not bias.any():
+        return True
+    extractors = (
+        (policy.pi_features_extractor, policy.vf_features_extractor) if is_from_sb3(type(policy)) else (policy,)
+    )
+    return not any(layer is module for extractor in extractors for module in extractor.modules())
+
+
+@torch.no_grad()
+def silence_values(policy: Any, critic: set[nn.Parameter]) -> None:
+    """A value net that starts at zero has no scale of its own, and says nothing before a reward does."""
+    head = getattr(policy, "value_net", None)
+    if isinstance(head, nn.Linear) and is_as_sb3_made_it(policy, head):
+        for parameter in critic.intersection(head.parameters()):
+            parameter.zero_()
+
+
 @torch.no_grad()
 def scale_to_actions(policy: Any, with_noise: bool) -> None:
     """Start a Gaussian policy in the middle of the actions' range."""
     head, log_std = getattr(policy, "action_net", None), getattr(policy, "log_std", None)
     if not isinstance(policy.action_space, spaces.Box) or policy.squash_output or type(head) is not nn.Linear:
+        return
+    if not is_as_sb3_made_it(policy, head):
         return
     middle, half = (torch.as_tensor(part).to(head.weight) for part in action_units(policy.action_space))
     if head.bias is not None and head.bias.shape == half.shape:
@@ -52,18 +76,25 @@ def scale_to_observations(policy: Any, steps: Episodes, critic: set[nn.Parameter
     parts = space.values() if isinstance(space, spaces.Dict) else [space]
     if not any(isinstance(part, spaces.Box) and not is_image_space(part) for part in parts):
         return
+    hidden = set(policy.modules()) - {getattr(policy, name, None) for name in ("action_net", "value_net")}
     for layer, inputs in _first_layers(policy, steps.chunks(policy)[0]).items():
         names = ("weight", "bias") if isinstance(layer, nn.Linear) else ("weight_ih_l0", "bias_ih_l0")
         weight, bias = (getattr(layer, name, None) for name in names)
         variances, means = torch.var_mean(inputs.double(), 0, correction=0)
         varying = variances > 1e-10 * means.square()
         typical = (variances[varying] if varying.any() else means.square().max()[None]).median()
-        if isinstance(weight, nn.Parameter) and weight.requires_grad and typical > 0:
+        if (
+            isinstance(weight, nn.Parameter)
+            and weight.requires_grad
+            and typical > 0
+            and is_as_sb3_made_it(policy, layer)
+        ):
             size = _CRITIC_INPUT_SIZE if weight in critic else _ACTOR_INPUT_SIZE
             with torch.no_grad():
                 weight.mul_((size / (variances + _INPUT_FLOOR * typical).sqrt()).to(weight))
                 if bias is not None:
-                    bias.sub_(weight @ means.to(weight))
+                    # With no offsets, tanh on centred inputs could make only odd functions.
+                    bias.add_(_OFFSET * torch.randn_like(bias) * (layer in hidden) - weight @ means.to(weight))
 
 
 def _first_layers(policy: Any, steps: Episodes) -> dict[nn.Module, Tensor]:

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from sb3_ev.policies.alterations import is_altered
 from sb3_ev.policies.episodes import Episodes
-from sb3_ev.policies.evaluation import as_sequences
-from sb3_ev.policies.kinds import is_recurrent
+from sb3_ev.policies.evaluation import as_sequences, evaluate
+from sb3_ev.policies.kinds import is_from_sb3, is_recurrent
 
 
 class ValueFunction:
@@ -19,8 +19,9 @@ class ValueFunction:
 
     def __init__(self, policy: Any, parameters: Sequence[Tensor]) -> None:
         self.policy, self.parameters = policy, parameters
-        author = getattr(policy.predict_values, "__module__", "").partition(".")[0]
-        is_stock = author in ("stable_baselines3", "sb3_contrib")
+        # A policy's own methods may disagree, and then the values that count are those of evaluate_actions.
+        methods = ("predict_values", "evaluate_actions", "extract_features")
+        self._is_stock = is_stock = all(is_from_sb3(getattr(policy, name, None)) for name in methods)
         head = getattr(policy, "value_net", None)
         #: Whether the last layer's bias is known to be added to every value.
         self.can_shift = is_stock and type(head) is nn.Linear and not is_altered(head) and head.bias in set(parameters)
@@ -50,6 +51,8 @@ class ValueFunction:
         policy = self.policy
         if self._features_are_fixed:
             return policy.value_net(policy.mlp_extractor.forward_critic(prepared.observations)).flatten()
+        if not self._is_stock:
+            return evaluate(policy, prepared).values
         steps, real = as_sequences(policy, prepared)
         state = () if steps.memory is None else (tuple(steps.memory[1]), steps.memory.new_zeros(len(steps.actions)))
         values = policy.predict_values(steps.observations, *state).flatten()

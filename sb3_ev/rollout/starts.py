@@ -39,7 +39,9 @@ class SharedStarts:
         groups = {index: number // self.group_size for index, number in episodes.items()}
         # VecEnv.seed would give each environment another seed.
         env.unwrapped._seeds = [self.seeds[groups[index]] if index in groups else None for index in range(env.num_envs)]
-        self.stepper.reset()
+        # An environment that seeds torch would make siblings act alike as well.
+        with torch.random.fork_rng(range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)):
+            self.stepper.reset()
         normalize = unwrap_vec_normalize(env)
         observations: Any = normalize.get_original_obs() if normalize else self.stepper.observations
         for index, group in groups.items():

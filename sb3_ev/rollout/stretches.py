@@ -1,6 +1,7 @@
 """A fixed number of steps from each environment, wherever its episodes begin and end."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +11,9 @@ from stable_baselines3.common.utils import obs_as_tensor
 from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
-from sb3_ev.policies.episodes import Episodes, join_observations, map_observations
+from sb3_ev.policies.episodes import Episodes, entries, join_observations, map_observations
 from sb3_ev.rollout.buffer import check_finite
-from sb3_ev.rollout.collector import Collector, EpisodeListener, StepListener
+from sb3_ev.rollout.collector import Collector, EpisodeListener, Step, StepListener
 from sb3_ev.rollout.pieces import Pieces
 
 
@@ -103,8 +104,9 @@ class StretchCollector(Collector):
         starts = [(0, self._memory_of(index)) for index in indices]
         buffer.episode_starts[0] = np.logical_not(self.mid_episode)
 
+        listener = on_step and partial(_show_and_store, on_step, buffer)
         while len(steps) < n_steps:
-            played = self._play_until_done(indices, n_steps - len(steps), lambda *step: steps.append(step), on_step)
+            played = self._play_until_done(indices, n_steps - len(steps), lambda *step: steps.append(step), listener)
             if played is None:
                 return False
             (_, dones, infos), now = played, len(steps)
@@ -132,12 +134,25 @@ class StretchCollector(Collector):
 
     def _fill(self, buffer: RolloutBuffer, steps: list[tuple[Any, ...]], cuts: list[_Piece]) -> None:
         observations, actions, rewards, masks = zip(*steps, strict=True)
-        shape = (buffer.buffer_size, buffer.n_envs)
-        buffer.observations = join_observations(
-            lambda parts: np.concatenate(parts[1:]).reshape(parts[0].shape), [buffer.observations, *observations]
-        )
-        buffer.actions = np.concatenate(actions).reshape(*shape, -1)
-        raw_rewards = np.array(rewards, dtype=float).T.ravel()
+        raw_rewards = np.array(rewards, dtype=float)
+        if buffer.pos:  # Callbacks have had the rows as they came, and may have changed them.
+            raw_rewards = np.where(buffer.rewards == raw_rewards.astype(np.float32), raw_rewards, buffer.rewards)
+        else:
+            buffer.observations = join_observations(
+                lambda parts: np.concatenate(parts[1:]).reshape(parts[0].shape), [buffer.observations, *observations]
+            )
+        buffer.actions = np.concatenate(actions).reshape(buffer.buffer_size, buffer.n_envs, -1)
+        raw_rewards = raw_rewards.T.ravel()
         check_finite("reward", raw_rewards)
         all_masks = None if masks[0] is None else by_environment(buffer, np.stack(masks))
         self.stretch = Stretch(cuts, raw_rewards, all_masks, np.logical_not(self.mid_episode))
+
+
+def _show_and_store(on_step: StepListener, buffer: RolloutBuffer, step: Step) -> bool:
+    """Fill the buffer as PPO does, a row after each call, so that callbacks find the earlier steps there."""
+    goes_on = on_step(step)
+    for rows, row in entries(join_observations(tuple, [buffer.observations, step.observations])):
+        rows[buffer.pos] = row.reshape(rows.shape[1:])
+    buffer.actions[buffer.pos], buffer.rewards[buffer.pos] = step.actions.reshape(buffer.n_envs, -1), step.rewards
+    buffer.pos += 1
+    return goes_on

@@ -82,6 +82,5 @@ def _known_fisher(policy: Any) -> dict[Tensor, float]:
 
 
 def _damping(space: spaces.Space) -> Damping:
-    # The last layer's factor is per squared unit of action, and a hidden layer's has no unit.
-    square = float(np.square(action_units(space)[1]).mean()) if isinstance(space, spaces.Box) else 1.0
-    return Damping(_INPUT_DAMPING, _OUTPUT_DAMPING, _HIDDEN_DAMPING * square, _LEAST_FISHER / square)
+    units = torch.as_tensor(action_units(space)[1]) if isinstance(space, spaces.Box) else None
+    return Damping(_INPUT_DAMPING, _OUTPUT_DAMPING, _HIDDEN_DAMPING, _LEAST_FISHER, units)

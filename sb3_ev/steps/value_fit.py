@@ -89,7 +89,7 @@ class ValueFit:
         return _as_array(torch.cat(list(map(self.function, sample.rows.chunks(self.function.policy)))))
 
     def _levelled(self, sample: Pieces, values: np.ndarray) -> tuple[np.ndarray, float]:
-        """The residuals, once all values are shifted so that they average zero, and that shift.
+        """The residuals, once all values are shifted towards where they average zero, and that shift.
 
         The targets move with the values, so ordinary steps would need about 1 / (1 - gamma) rounds to get there.
         """
@@ -97,7 +97,8 @@ class ValueFit:
         per_unit = discounted_sums(1 - self.gamma * sample.continues, sample.lengths, self.gamma * _LAMBDA)
         if not self.function.can_shift or per_unit.mean() < 1e-3:
             return residuals, 0.0
-        shift = residuals.mean() / per_unit.mean()
+        # It is least squares that asks for this, so it goes as far as its share of the loss.
+        shift = residuals.mean() / per_unit.mean() * (1 - self.second.share if self.second else 1)
         return residuals - shift * per_unit, shift
 
 

@@ -83,6 +83,12 @@ def test_k_is_chosen_from_earlier_lengths(length, group_size, expected):
     assert counts == [2 * group_size, expected]
 
 
+def test_k_is_chosen_anew_in_another_environment():
+    model = EVPG("MlpPolicy", Toy(length=1)).learn(10)
+    model.set_env(Toy(length=50))
+    assert model.learn(1).num_timesteps == 100
+
+
 def test_an_automatic_k_keeps_every_wrapped_environment_busy():
     model = EVPG("MlpPolicy", VecNormalize(make_vec_env(lambda: Toy(length=30), 5)), max_updates=2).learn(10**6)
     assert (model.num_timesteps, model.rollout_buffer.n_spare_steps) == (300, 0)

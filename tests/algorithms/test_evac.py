@@ -15,11 +15,15 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from toys import TINY, VECTOR, Counter, Masked, Recall, Toy, Watch, actor_parameters, assert_close, flat, weights
 
 from sb3_ev import EVAC, EVPG, GradientVarianceCallback, Reinforce, evs
+from sb3_ev.baseline.novelty import is_stuck
+from sb3_ev.rollout.pieces import Pieces
 
 IMAGE = spaces.Box(0, 255, (36, 36, 3), np.uint8)
 DICT = spaces.Dict(image=IMAGE, vector=VECTOR, state=spaces.Discrete(3))
@@ -34,7 +38,7 @@ def mean_reward(model):
     return np.mean([info["r"] for info in model.ep_info_buffer])
 
 
-@given(n_envs=st.integers(1, 3), n_steps=st.integers(1, 12), gamma=st.floats(0, 1), gae_lambda=st.floats(0, 1))
+@given(n_envs=st.integers(1, 3), n_steps=st.integers(2, 12), gamma=st.floats(0, 1), gae_lambda=st.floats(0, 1))
 def test_the_buffer_equals_sb3s_on_the_same_steps(n_envs, n_steps, gamma, gae_lambda):
     env = make_vec_env(lambda: gym.wrappers.TimeLimit(Toy(), 4), n_envs)
     model = small(env, n_steps=n_steps, gamma=gamma, gae_lambda=gae_lambda)
@@ -142,6 +146,13 @@ def test_units_hardly_change_learning(unit, scale):
     assert miss() < 0.8  # A random policy misses by 3.5.
 
 
+def test_actions_of_different_ranges_are_all_learned():
+    space = spaces.Box(np.float32([-1, -100]), np.float32([1, 100]))
+    env = Toy(action_space=space, length=1, reward=lambda action: -np.square(action / space.high - 0.5).sum())
+    action = small(env, n_steps=128).learn(2500).predict(np.zeros(3), deterministic=True)[0]
+    assert action / space.high == pytest.approx([0.5, 0.5], abs=0.15)
+
+
 def test_many_short_calls_learn_as_well_as_one():
     whole, parts = small(Target(), n_steps=128).learn(2560), small(Target(), n_steps=128)
     for _ in range(20):
@@ -238,6 +249,71 @@ def test_a_reward_out_of_chances_reach_is_found():
     assert mean_reward(small(Ladder(), n_steps=200, stats_window_size=20).learn(6000)) > 0.8
 
 
+@pytest.mark.parametrize(
+    ("rewards", "goes_on", "lowest", "highest", "steps", "expected"),
+    [
+        ([0], False, 0, 0, 10**6, True),
+        ([0], True, 0, 1, 10**6, True),
+        ([0], True, -1, 0, 0, False),
+        ([1], True, 1, 1, 0, False),
+        ([-1], True, -1, -1, 10**6, True),
+        ([-1], False, -1, -1, 0, False),
+        ([-1] * 19 + [-100], True, -100, -1, 0, True),
+        ([-1] * 19 + [-100], True, -100, -1, 10**6, False),
+        ([-1, -2], True, -2, -1, 0, False),
+    ],
+)
+def test_novelty_is_sought_only_where_flat_rewards_are_no_success(rewards, goes_on, lowest, highest, steps, expected):
+    assert is_stuck([Pieces(None, np.array([goes_on]), np.array(rewards))], lowest, highest, steps) == expected
+
+
+def test_a_callback_finds_and_changes_earlier_steps_in_the_buffer():
+    def credit(callback):
+        buffer, now = callback.locals["rollout_buffer"], callback.locals["n_steps"]
+        assert (buffer.pos, callback.locals["n_rollout_steps"]) == (now, 4)
+        if now:
+            buffer.rewards[now - 1] += 10 * buffer.observations[now - 1, :, 2]
+
+    model = small(Counter(length=9), n_steps=4)
+    model.rollout_buffer.gamma = 0
+    assert model.learn(1, Watch(credit)).rollout_buffer.returns.ravel().tolist() == [1, 11, 21, 1]
+
+
+def test_a_frozen_actor_lets_the_values_be_fitted():
+    model = small(Counter(length=1))
+    for parameter in actor_parameters(model.policy):
+        parameter.requires_grad_(False)
+    assert model.learn(64).rollout_buffer.values == pytest.approx(1, 1e-3)
+
+
+def test_the_values_that_are_fitted_are_those_that_are_used():
+    class Mirrored(ActorCriticPolicy):
+        def extract_features(self, observations):
+            return -super().extract_features(observations)
+
+    model = EVAC(Mirrored, Counter(), n_steps=30, gamma=0.5, seed=0).learn(300)
+    assert model.rollout_buffer.values[:3, 0] == pytest.approx([1.75, 1.5, 1], abs=0.1)
+
+
+def test_weights_that_an_extractor_brings_are_left_alone():
+    class Pretrained(FlattenExtractor):
+        def __init__(self, space):
+            super().__init__(space)
+            self.flatten = torch.nn.Linear(3, 3)
+            self.flatten.weight.data = torch.eye(3)
+
+    model = small(target_kl=1e-9, policy_kwargs={"features_extractor_class": Pretrained, "ortho_init": False})
+    assert_close(model.learn(1).policy.features_extractor.flatten.weight, torch.eye(3), 0.01)
+
+
+def test_a_callback_that_leaves_dropout_on_changes_nothing():
+    def train(mode):
+        model = small(policy_kwargs={"activation_fn": torch.nn.Dropout})
+        return weights(model.learn(64, Watch(batch=lambda _: model.policy.set_training_mode(mode))))
+
+    assert train(True).equal(train(False))
+
+
 def test_the_criterion_moves_only_the_value_net():
     def custom(estimate):
         assert estimate.gradients.shape == (len(estimate.lengths), 8 * 4 + 3 * 9)
@@ -251,14 +327,15 @@ def test_the_criterion_moves_only_the_value_net():
     assert_close(weights(models[2]), weights(models[3]))
 
 
-def test_the_criterion_decides_the_fit_as_vf_coef_falls():
-    def fitted(vf_coef):
-        model = small(
-            Toy(length=1), vf_coef=vf_coef, criterion=lambda e: (e.advantages + e.advantages.abs()).square().sum()
-        )
-        return model.learn(320).policy.predict_values(torch.zeros(1, 3)).item() - mean_reward(model)
+@pytest.mark.parametrize(("vf_coef", "expected"), [(0, 3), (1e6, 1)])
+def test_vf_coef_weighs_least_squares_against_the_criterion(vf_coef, expected):
+    def first_steps_only(estimate):
+        return estimate.advantages[::3].square().sum()
 
-    assert fitted(0.01) > fitted(100) + 0.05
+    # The state is hidden, and the three steps of an episode pay 3, 0 and 0.
+    env = Toy(spaces.Box(0, 0, (1,)), length=3, reward=lambda action: 3.0 * (env.left == 2))
+    model = small(env, n_steps=300, gamma=0, vf_coef=vf_coef, criterion=first_steps_only).learn(1200)
+    assert model.policy.predict_values(torch.zeros(1, 1)).item() == pytest.approx(expected, 0.1)
 
 
 def test_a_bad_criterion_changes_no_weight():

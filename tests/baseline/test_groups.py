@@ -74,6 +74,19 @@ def test_siblings_take_out_the_luck_of_the_start():
     assert variance(4) < variance(1) / 30
 
 
+def test_siblings_act_apart_even_if_the_environment_seeds_torch():
+    class Seeding(Toy):
+        def reset(self, *, seed=None, options=None):
+            if seed is not None:
+                torch.manual_seed(seed)
+            return super().reset(seed=seed)
+
+    model = Reinforce("MlpPolicy", Seeding(spaces.MultiDiscrete([2]), length=20), n_episodes=2, group_size=2, seed=0)
+    first, second = model.learn(1).rollout_buffer.actions.reshape(2, -1)
+    assert model.sampling_path != "numpy"
+    assert (first != second).any()
+
+
 def test_an_environment_that_ignores_seeds_is_named():
     with pytest.warns(UserWarning, match="ignores seeds"):
         EVPG("MlpPolicy", Counter(), group_size=2).learn(1)

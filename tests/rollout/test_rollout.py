@@ -91,7 +91,7 @@ def test_images_rest_too_and_match_sb3s_own_stepping():
     assert buffers[0].observations.shape == (6, 3, 6, 5)
     assert np.array_equal(buffers[0].observations, buffers[1].observations)
     env = make_vec_env(partial(Toy, spaces.Box(0, 255, (6, 5, 3), np.uint8), length=3), 3)
-    EVPG("MlpPolicy", env).learn(1)
+    EVPG("MlpPolicy", env, n_episodes=2).learn(1)
     assert env.get_attr("n_steps") == [3, 3, 0]
 
 
