@@ -5,16 +5,26 @@
 #
 # Each goes to studies/NAME and resumes if repeated. Later flags win, so "--seeds 40 --jobs 8" makes one larger.
 set -eu
-name=${1:?Name a study: suite, race-TASK, defaults-TASK, parts-TASK, paper-FILE or no-entropy-gotodoor-kK}
+name=${1:?Name a study: suite, unseen, unseen-pixels, race-TASK, defaults-TASK, parts-TASK, paper-FILE or no-entropy-gotodoor-kK}
 shift
 
 # Ten tasks, one setting for all. It needs the box2d and mujoco extras.
 if [ "$name" = suite ]; then
-  exec sb3-ev compare --conf-file defaults --probes 0 --seeds 5 --out studies/suite \
+  exec sb3-ev compare --conf-file defaults --probes 0 --seeds 3 --out studies/suite \
     --env CartPole-v1 Acrobot-v1 Pendulum-v1 LunarLander-v3 FrozenLake-v1 \
       InvertedDoublePendulum-v5 Reacher-v5 Hopper-v5 Swimmer-v5 HalfCheetah-v5 \
     --scale "$(dirname "$0")/suite-scale.yml" \
-    --methods evac evac-a2c evv natural=evv step:natural discount_steps:False sb3-ppo-defaults sb3-trpo-defaults "$@"
+    --methods evac evac-a2c evv natural=evv step:natural discount_steps:False sb3-ppo-defaults "$@"
+fi
+
+# Tasks that tuning never saw. The last is played from pixels.
+if [ "$name" = unseen ]; then
+  exec sb3-ev compare --conf-file defaults --probes 0 --seeds 3 --out studies/unseen \
+    --env Walker2d-v5 Pusher-v5 BipedalWalker-v3 LunarLanderContinuous-v3 --methods evac sb3-ppo-defaults "$@"
+elif [ "$name" = unseen-pixels ]; then
+  exec sb3-ev compare --conf-file defaults --probes 0 --seeds 3 --out studies/unseen-pixels --n-timesteps 20000 \
+    --env MiniGrid-Empty-Random-6x6-v0 --methods evac sb3-ppo-defaults --hyperparams policy:CnnPolicy \
+    "env_wrapper:['minigrid.wrappers.RGBImgPartialObsWrapper','minigrid.wrappers.ImgObsWrapper']" "$@"
 fi
 
 case $name in

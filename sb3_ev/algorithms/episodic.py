@@ -146,7 +146,7 @@ class EpisodicAlgorithm(Algorithm):
     def _next_n_episodes(self, multiple_of: int = 1) -> int:
         if self.n_episodes is not None:
             return self.n_episodes
-        n_steps = schedules.natural_batch_steps(self._steps_learned) if self.step == "natural" else None
+        n_steps = schedules.episodic_batch_steps(self._steps_learned, self.step == "natural")
         return schedules.episode_count(self._mean_length, n_steps, self._roles.size, self.group_size, multiple_of)
 
     def _play(self, collector: Any, buffer: Any, n_rollout_steps: int | None, on_step: StepListener | None) -> bool:

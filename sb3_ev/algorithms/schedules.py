@@ -24,6 +24,8 @@ _GAUSSIAN_BONUS, _DISCRETE_BONUS, _BONUS_DECAY = 0.035, 0.025, 0.3
 _ENTROPY_FLOOR_STEPS, _MOST_BOOST = 8000, 30
 
 _EPISODIC_BATCH = 200
+#: Whole returns are noisier than GAE, so a natural step on them takes so many times EVAC's batch.
+_NATURAL_BATCH = 1.7
 #: The K by D matrix of an automatic batch has at most this many entries.
 _MOST_ENTRIES = 2**24
 
@@ -46,12 +48,12 @@ class Progress:
         return 1 - (1 - _LAST_SHARE) * self.done * min(1, self.call_steps / max(self.lifetime_steps, 1))
 
 
-def natural_batch_steps(lifetime_steps: int) -> int:
+def _batch_steps(lifetime_steps: int) -> int:
     return min(int(_FIRST_BATCH * (1 + lifetime_steps / _AGE_STEPS) ** _BATCH_GROWTH), _LARGEST_BATCH)
 
 
 def steps_per_environment(lifetime_steps: int, n_envs: int) -> int:
-    return max(round(natural_batch_steps(lifetime_steps) / n_envs), _LEAST_STEPS_EACH)
+    return max(round(_batch_steps(lifetime_steps) / n_envs), _LEAST_STEPS_EACH)
 
 
 def kl_budget(progress: Progress, n_steps: int, space: spaces.Space) -> float:
@@ -82,13 +84,15 @@ def entropy_bonus(progress: Progress, space: spaces.Space, entropy: float) -> fl
     return _DISCRETE_BONUS * fading * float(np.clip((floor / max(entropy, 1e-9)) ** 2, 1, _MOST_BOOST))
 
 
+def episodic_batch_steps(lifetime_steps: int, is_natural: bool) -> float:
+    return _NATURAL_BATCH * _batch_steps(lifetime_steps) if is_natural else _EPISODIC_BATCH
+
+
 def episode_count(
-    mean_length: float | None, n_steps: int | None, n_parameters: int, group_size: int, multiple_of: int
+    mean_length: float | None, n_steps: float, n_parameters: int, group_size: int, multiple_of: int
 ) -> int:
     """K for about ``n_steps`` steps. It is fixed before the batch is played, so it cannot bias it."""
-    wanted = (
-        0.0 if mean_length is None else min((n_steps or _EPISODIC_BATCH) / mean_length, _MOST_ENTRIES / n_parameters)
-    )
+    wanted = 0.0 if mean_length is None else min(n_steps / mean_length, _MOST_ENTRIES / n_parameters)
     unit = math.lcm(group_size, multiple_of)
     return unit * max(round(wanted / unit), math.ceil(2 * group_size / unit))
 

@@ -23,7 +23,7 @@ from sb3_ev.steps.optimizers import set_gradients
 TOLERANCE = 1.5
 #: Damping makes the first guess too short, but a saturated policy has no length that would fill the budget.
 _MOST_GROWTH = 4.0
-_INPUT_DAMPING, _OUTPUT_DAMPING, _HIDDEN_DAMPING, _LEAST_FISHER = 0.35, 0.35, 0.1, 1e-4
+_INPUT_DAMPING, _OUTPUT_DAMPING, _HIDDEN_DAMPING, _LEAST_FISHER = 0.25, 0.25, 0.1, 1e-4
 
 
 @dataclass(frozen=True)
