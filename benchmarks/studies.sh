@@ -50,7 +50,7 @@ case $name in
   race-gotodoor) flags="--probes 0 --seeds 3 --methods a2c" ;;
   defaults-*) flags="$race --seeds 20 --methods evv --conf-file defaults" ;;
   parts-lunarlander) flags="$parts --seeds 3 --n-timesteps 150000" ;;
-  parts-*) flags="$parts --seeds 5 --n-timesteps 50000 --conf-file defaults" ;;
+  parts-*) flags="$parts --seeds 5 --n-timesteps 50000 --conf-file defaults --hyperparams n_episodes:2" ;;
   paper-cartpole-config[18] | paper-acrobot) flags="$paper --seeds 5" ;;
   paper-cartpole-* | paper-lunarlander) flags="$paper --seeds 3 --hyperparams max_updates:2500" ;;
   paper-gotodoor-*) flags="$paper --seeds 3 --probe-episodes 100 --hyperparams max_updates:2500" ;;

@@ -18,7 +18,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from toys import Toy, Watch, weights
 
-from sb3_ev import EVPG, Reinforce, evv
+from sb3_ev import EVAC, EVPG, Reinforce, evv
 
 RELEASED = Path(__file__).parents[1] / "released"
 
@@ -148,5 +148,26 @@ def test_a_model_of_format_1_opens_whole_and_trains():
     }
     assert found == pytest.approx(expected, 1e-5)
     assert (model.criterion, model.n_episodes) == ("evm", 3)
+    before = weights(model)
+    assert not weights(model.learn(1, reset_num_timesteps=False)).equal(before)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "settings"),
+    [
+        (EVAC, {"n_steps": 100, "criterion": "evm", "gae_lambda": 0.8, "gamma": 0.995, "target_kl": None}),
+        (EVPG, {"n_episodes": None, "criterion": "evs", "step": "natural", "group_size": 2}),
+    ],
+)
+def test_a_model_of_format_2_opens_whole_and_trains(algorithm, settings):
+    name = algorithm.__name__.lower()
+    model = algorithm.load(RELEASED / f"model-format-2-{name}.zip", "CartPole-v1")
+    values, log_probs, _ = model.policy.evaluate_actions(torch.full((1, 4), 0.1), torch.ones(1))
+    found = {"value": values.item(), "log_prob": log_probs.item()}
+    found |= {"steps_learned": model._steps_learned, "usual_spread": model._usual_spread}
+    if algorithm is EVPG:
+        found["sibling_squares"] = model.siblings.squares.sum()
+    assert found == pytest.approx(json.loads((RELEASED / "model-format-2.json").read_text())[name], 1e-5)
+    assert {key: getattr(model, key) for key in settings} == settings
     before = weights(model)
     assert not weights(model.learn(1, reset_num_timesteps=False)).equal(before)
