@@ -51,6 +51,7 @@ class Update:
     gamma: float
     gae_lambda: float
     ent_coef: float
+    barrier: float
     target_kl: float
 
     def apply(self, advantages: np.ndarray, values: np.ndarray, explores: bool) -> dict[str, float]:
@@ -96,7 +97,7 @@ class Update:
         n_earlier = len(steps.actions) - n_steps
         weights = np.append(weights / n_steps, np.zeros(n_earlier))
         bonuses = np.full(len(weights), self.ent_coef / len(weights))
-        return natural_step(self.policy, trainable(self.roles.actor), steps, weights, bonuses, n_earlier)
+        return natural_step(self.policy, trainable(self.roles.actor), steps, weights, bonuses, n_earlier, self.barrier)
 
     def _fit_values(self, with_criterion: bool) -> None:
         if not (parameters := trainable(self.roles.baseline)):

@@ -176,7 +176,8 @@ class EVAC(Algorithm):
         explores = not was_edited and novelty.is_stuck(
             recent, self._lowest_reward, self._highest_reward, self._steps_learned
         )
-        bonus = schedules.entropy_bonus(self._progress(n_steps), self.action_space, entropy)
+        progress = self._progress(n_steps)
+        bonus = schedules.entropy_bonus(progress, self.action_space, entropy)
         update = Update(
             self._network,
             self._roles,
@@ -187,6 +188,7 @@ class EVAC(Algorithm):
             self.gamma,
             self.gae_lambda,
             bonus if self.ent_coef is None else self.ent_coef,
+            schedules.barrier(progress) if self.ent_coef is None else 0.0,
             self._kl_budget(n_steps, 0.0 if explores else float(advantages.std())),
         )
         with self._computing(n_steps, self.sampling_path):

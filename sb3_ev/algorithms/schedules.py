@@ -21,6 +21,7 @@ _FIRST_KL, _KL_DECAY, _DISCRETE_KL = 0.055, 0.25, 0.35
 _LAST_SHARE = 0.1
 _SPREAD_MEMORY, _LEAST_SURPRISE, _MOST_SURPRISE = 0.9, 0.1, 2.0
 _GAUSSIAN_BONUS, _DISCRETE_BONUS, _BONUS_DECAY = 0.035, 0.025, 0.3
+_BARRIER = 0.02
 _ENTROPY_FLOOR_STEPS, _MOST_BOOST = 8000, 30
 
 _EPISODIC_BATCH = 200
@@ -82,6 +83,10 @@ def entropy_bonus(progress: Progress, space: spaces.Space, entropy: float) -> fl
         0.8 * np.log(choice_counts(space)).sum() * progress.calm / (1 + progress.lifetime_steps / _ENTROPY_FLOOR_STEPS)
     )
     return _DISCRETE_BONUS * fading * float(np.clip((floor / max(entropy, 1e-9)) ** 2, 1, _MOST_BOOST))
+
+
+def barrier(progress: Progress) -> float:
+    return _BARRIER * progress.age**-_BONUS_DECAY * progress.calm
 
 
 def episodic_batch_steps(lifetime_steps: int, is_natural: bool) -> float:

@@ -49,10 +49,13 @@ def natural_step(
     weights: np.ndarray,
     entropy_weights: np.ndarray,
     n_earlier: int = 0,
+    barrier: float = 0.0,
 ) -> NaturalStep:
     """The step up the sum over t of ``weights[t] * log_prob_t + entropy_weights[t] * entropy_t``.
 
     :param n_earlier: see ``Line``
+    :param barrier: the weight of the mean log-probability of all discrete choices. Unlike the entropy's, its pull
+        on a choice does not vanish as the choice grows rare, so an early mistake can still be undone.
     """
     curvature = Curvature(policy, parameters, len(weights), _known_fisher(policy))
     gradient, before, first = GradientSum(parameters), [], 0
@@ -60,11 +63,15 @@ def natural_step(
     for chunk in episodes.chunks(policy):
         with curvature.watching():
             before.append(Choices(policy, chunk))
-        _, log_probs, entropies = before[-1].release()
+        _, log_probs, entropies = before[-1].evaluation
         rows = both_weights[:, first : first + len(log_probs)].to(log_probs)
         first += len(log_probs)
         curvature.add(log_probs)
-        gradient.add(-(rows[0] @ log_probs + rows[1] @ entropies))
+        objective = rows[0] @ log_probs + rows[1] @ entropies
+        if barrier:
+            objective = objective + barrier / len(weights) * before[-1].mean_log_probs()
+        gradient.add(-objective)
+        before[-1].forget_graph()
     gradients = gradient.total()
     norm = set_gradients("policy", parameters, gradients)
     # The step's length is set apart, so the gradient's own size would only risk an overflow.

@@ -8,6 +8,8 @@ from stable_baselines3.common.distributions import kl_divergence
 from toys import TINY, Masked, Toy, Watch, actor_parameters, flat, frozen_copy, weights
 
 from sb3_ev import EVAC, EVPG, Reinforce
+from sb3_ev.policies.episodes import Episodes
+from sb3_ev.steps.natural import natural_step
 
 ACTION_SPACES = [spaces.Discrete(3), spaces.MultiDiscrete([2, 3]), spaces.MultiBinary(2), spaces.Box(-1, 1, (2,))]
 NATURAL = {
@@ -44,6 +46,14 @@ def test_target_kl_shortens_an_optimizers_step(space, n_epochs):
     settings = {"learning_rate": 0.05, "n_epochs": n_epochs, "n_episodes": 8, "seed": 0}
     assert next_divergence(EVPG("MlpPolicy", Toy(action_space=space), **settings)) > 0.01
     assert 2e-4 < next_divergence(EVPG("MlpPolicy", Toy(action_space=space), target_kl=1e-3, **settings)) <= 1.001e-3
+
+
+def test_the_barrier_pulls_every_allowed_action_towards_an_even_share():
+    policy = EVAC("MaskableMlpPolicy", Masked(), seed=0).policy
+    policy.action_net.bias.data = torch.tensor([15.0, 0, 0])
+    steps = Episodes(torch.zeros(4, 3), torch.zeros(4), [4], torch.tensor([[True, True, False]] * 4))
+    natural_step(policy, [policy.action_net.bias], steps, np.zeros(4), np.zeros(4), barrier=1.0)
+    assert policy.action_net.bias.grad.tolist() == pytest.approx([0.5, -0.5, 0], abs=1e-5)
 
 
 def test_a_step_within_the_limit_is_left_alone():
