@@ -24,7 +24,8 @@ _GAUSSIAN_BONUS, _DISCRETE_BONUS, _BONUS_DECAY = 0.035, 0.025, 0.3
 _BARRIER = 0.02
 _ENTROPY_FLOOR_STEPS, _MOST_BOOST = 8000, 30
 
-_EPISODIC_BATCH = 200
+#: Small batches start an optimizer quickly, and larger ones keep it from losing what it has learned.
+_EPISODIC_BATCH, _EPISODIC_GROWTH, _LARGEST_EPISODIC_BATCH = 150, 0.8, 1000
 #: Whole returns are noisier than GAE, so a natural step on them takes so many times EVAC's batch.
 _NATURAL_BATCH = 1.7
 #: The K by D matrix of an automatic batch has at most this many entries.
@@ -90,7 +91,9 @@ def barrier(progress: Progress) -> float:
 
 
 def episodic_batch_steps(lifetime_steps: int, is_natural: bool) -> float:
-    return _NATURAL_BATCH * _batch_steps(lifetime_steps) if is_natural else _EPISODIC_BATCH
+    if is_natural:
+        return _NATURAL_BATCH * _batch_steps(lifetime_steps)
+    return min(_EPISODIC_BATCH * (1 + lifetime_steps / _AGE_STEPS) ** _EPISODIC_GROWTH, _LARGEST_EPISODIC_BATCH)
 
 
 def episode_count(

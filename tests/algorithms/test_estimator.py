@@ -76,7 +76,7 @@ def test_the_first_centred_update_is_unbiased_when_prizes_are_rare():
     assert mean == pytest.approx(0.5 * (0.5 / 1 + 0.1 / 10))
 
 
-@pytest.mark.parametrize(("length", "group_size", "expected"), [(1, 1, 200), (8, 1, 25), (8, 4, 24), (300, 1, 2)])
+@pytest.mark.parametrize(("length", "group_size", "expected"), [(1, 1, 150), (8, 1, 19), (8, 4, 20), (300, 1, 2)])
 def test_k_is_chosen_from_earlier_lengths(length, group_size, expected):
     counts, model = [], EVPG("MlpPolicy", Toy(length=length), group_size=group_size, max_updates=2)
     model.learn(10**6, Watch(batch=lambda buffer: counts.append(len(buffer.lengths))))
