@@ -95,7 +95,7 @@ class LayerwiseScores:
         layout = Layout(self.lengths, self.evaluation.log_probs.device)
         for tap, deltas in zip(self._taps, self._deltas, strict=True):
             rules |= tap.make_rules(deltas, layout)
-        return [rules[parameter] for parameter in self.parameters]
+        return [rules[parameter] for parameter in self.parameters if parameter in rules]
 
     def _steps_are_independent(self) -> bool:
         """Whether row t of each layer feeds step t alone: then scaling a step scales only its row."""

@@ -24,6 +24,7 @@ from sb3_ev.gradients.layout import Layout
 # Measured on a CPU. They choose between two exact ways, so they affect only the speed.
 _LEAST_SPARED = 2**18
 _QR_TERMS_PER_ENTRY = 100
+_MOST_COPIED = 2**17
 #: A kernel's scores are formed for as many steps at once as have this many entries.
 _SCORE_ENTRIES = 2**21
 
@@ -191,9 +192,13 @@ LAYERS_WITH_RULES = frozenset({nn.Linear, *_CONVOLUTIONS})
 
 
 def layer_rules(layer: Any, inputs: Tensor, any_basis: bool, deltas: Tensor, layout: Layout) -> dict[Tensor, Rule]:
-    """The rules for a layer's weight and bias. ``Scores`` explains ``any_basis``."""
+    """The rules for a layer's weight and bias. ``Scores`` explains ``any_basis``, with which one may serve both."""
     rules: dict[Tensor, Rule]
     if isinstance(layer, nn.Linear):
+        both_learn = layer.bias is not None and layer.bias.requires_grad and layer.weight.requires_grad
+        if any_basis and both_learn and inputs.numel() <= _MOST_COPIED:
+            # A bias is the weight of an input that is always one. In a small batch, fewer rules are what saves time.
+            return {layer.weight: LinearRule(functional.pad(inputs, (0, 1), value=1), deltas, layout, any_basis)}
         rules = {layer.weight: LinearRule(inputs, deltas, layout, any_basis)}
         by_unit = deltas.movedim(-1, 1)
     else:

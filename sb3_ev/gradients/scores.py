@@ -37,8 +37,8 @@ class _ApplyLinearMap(torch.autograd.Function):
 class Scores:
     """One pass of a policy over some episodes, ready to give their gradients for any weights.
 
-    :param any_basis: only the gradients' lengths and inner products will be used. A batch with fewer steps
-        than a layer is wide then gets far fewer columns, which no longer stand for parameters.
+    :param any_basis: only the gradients' lengths and inner products will be used, so the columns need not
+        stand for parameters. A batch with fewer steps than a layer is wide then gets far fewer.
     """
 
     def __init__(self, policy: BasePolicy, episodes: Episodes, any_basis: bool = False) -> None:
