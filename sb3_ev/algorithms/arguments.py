@@ -15,7 +15,6 @@ _positive = partial(checks.number, zero_allowed=False)
 
 #: No batch of more episodes or steps than this would fit in memory.
 LARGEST_BATCH = 10**7
-_STEPS = ("optimizer", "natural")
 
 
 def _batch_size(name: str, value: Any) -> int:
@@ -24,16 +23,17 @@ def _batch_size(name: str, value: Any) -> int:
     return size
 
 
-def _step(name: str, value: Any) -> str:
-    if not isinstance(value, str) or value.lower() not in _STEPS:
-        raise ValueError(f"{name} must be 'optimizer' or 'natural', not {value!r}.")
+def _one_of(words: tuple[str, ...], name: str, value: Any) -> str:
+    if not isinstance(value, str) or value.lower() not in words:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, words))}, not {value!r}.")
     return value.lower()
 
 
 #: The check of each setting, by the attribute that holds it.
 _SETTINGS: dict[str, Callable[[str, Any], Any]] = {
     "learning_rate": checks.rate,
-    "step": _step,
+    "step": partial(_one_of, ("optimizer", "natural")),
+    "ent_term": partial(_one_of, ("entropy", "sampled")),
     **dict.fromkeys(("clip_range", "target_kl"), partial(checks.rate, zero_allowed=False)),
     **dict.fromkeys(("gamma", "gae_lambda"), partial(checks.number, most=1)),
     **dict.fromkeys(("ent_coef", "vf_coef"), checks.number),
@@ -79,6 +79,7 @@ _FOREIGN_TO_EVAC = {
     **dict.fromkeys(("normalize_advantage", "center_returns"), "advantages are always standardized. Remove it"),
     **dict.fromkeys(("rollout_buffer_class", "rollout_buffer_kwargs"), "it fills SB3's own buffer. Remove it"),
     "batch_size": "each step takes the whole batch. Use n_steps, or remove the argument",
+    "ent_term": "its bonus is always the policy's entropy. Remove the argument",
     "max_updates": "its budget is counted in steps. Use total_timesteps, which is n_timesteps in a file",
 }
 

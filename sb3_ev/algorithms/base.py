@@ -228,12 +228,12 @@ class Algorithm(VersionedAlgorithm):
         done = 1 - self._current_progress_remaining
         return Progress(self._steps_learned + n_steps, self.num_timesteps - self._num_timesteps_at_start, done)
 
-    def _kl_budget(self, n_steps: int, spread: float) -> float:
-        """For a batch whose advantages have this spread, which is remembered."""
+    def _kl_budget(self, n_steps: int, spread: float, worth: float = 1.0) -> float:
+        """For a batch whose advantages have this spread, which is remembered, and whose steps each count ``worth``."""
         if self.target_kl is not None:
             return checks.rate_at("target_kl", self.target_kl, self._current_progress_remaining)
         surprise, self._usual_spread = schedules.surprise(spread, self._usual_spread)
-        return surprise * schedules.kl_budget(self._progress(n_steps), n_steps, self.action_space)
+        return surprise * schedules.kl_budget(self._progress(n_steps), worth * n_steps, self.action_space)
 
     @contextmanager
     def _computing(self, n_steps: int, sampling_path: str | None) -> Iterator[None]:

@@ -4,9 +4,7 @@ from copy import deepcopy
 from typing import Any, ClassVar
 
 import torch
-from stable_baselines3.common.policies import (
-    BasePolicy,
-)
+from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.utils import update_learning_rate
 from stable_baselines3.common.vec_env import VecEnv
@@ -17,6 +15,7 @@ from sb3_ev.algorithms.update import Baseline, Update
 from sb3_ev.baseline.centring import Centring
 from sb3_ev.baseline.estimator import Batch, Estimator
 from sb3_ev.baseline.siblings import Siblings
+from sb3_ev.policies import scaling
 from sb3_ev.rollout.buffer import EpisodeBuffer, check_finite
 from sb3_ev.rollout.collector import StepListener
 from sb3_ev.rollout.resets import allows_early_resets
@@ -47,6 +46,7 @@ class EpisodicAlgorithm(Algorithm):
         target_kl: float | Schedule | None = None,
         gamma: float = 0.99,
         ent_coef: float = DEFAULT_ENT_COEF,
+        ent_term: str = "entropy",
         discount_steps: bool = True,
         center_returns: bool = False,
         max_grad_norm: float | None = None,
@@ -83,6 +83,7 @@ class EpisodicAlgorithm(Algorithm):
         self.group_size = group_size
         self.step = step
         self.target_kl = target_kl
+        self.ent_term = ent_term
         self.discount_steps = discount_steps
         self.center_returns = center_returns
         self.max_grad_norm = max_grad_norm
@@ -113,6 +114,8 @@ class EpisodicAlgorithm(Algorithm):
         self.centring, self.siblings = Centring(), Siblings()
         self._follow_policy()
         optimizers.fuse(self.policy.optimizer, self.device)
+        if self.step == "natural":
+            scaling.scale_to_actions(self.policy, with_noise="log_std_init" not in self.policy_kwargs)
 
     def _follow_policy(self) -> None:
         """The policy's optimizer gets the actor's parameters, new layers included, and no others."""
@@ -128,14 +131,16 @@ class EpisodicAlgorithm(Algorithm):
         return not allows_early_resets(env)
 
     def _pitfalls(self) -> list[str]:
-        env = self._collector.env
-        if self._collector.rests or self.n_episodes is None or self.n_episodes >= env.num_envs:
-            return []
-        return [
-            f"Behind {type(env).__name__} all {env.num_envs} environments step together, but only "
-            f"n_episodes={self.n_episodes} of them count. Make n_episodes a multiple of {env.num_envs}, "
-            "or use fewer environments."
-        ]
+        env, messages = self._collector.env, []
+        if not self._collector.rests and (self.n_episodes or env.num_envs) < env.num_envs:
+            messages.append(
+                f"Behind {type(env).__name__} all {env.num_envs} environments step together, but only "
+                f"n_episodes={self.n_episodes} of them count. Make n_episodes a multiple of {env.num_envs}, "
+                "or use fewer environments."
+            )
+        if self.step == "natural" and not self._fits_baseline and self.learning_rate != DEFAULT_LEARNING_RATE:
+            messages.append("With step='natural' and no baseline, learning_rate has no effect. Set target_kl instead.")
+        return messages
 
     # Playing and learning
 
@@ -195,12 +200,14 @@ class EpisodicAlgorithm(Algorithm):
             self._set_rate("learning_rate", self._network.optimizer, self.lr_schedule)
         residuals, budget = batch.targets.residuals, None
         if is_natural or self.target_kl is not None:
-            budget = self._kl_budget(len(residuals), batch.targets.unit * float(residuals.std()))
+            spread = batch.targets.unit * float(residuals.std())
+            budget = self._kl_budget(len(residuals), spread, 1 / schedules.NATURAL_BATCH)
         return Update(
             self._network,
             self._estimator(),
             self._prepare_baseline(),
             self.ent_coef,
+            self.ent_term == "sampled",
             self.max_grad_norm,
             self.n_epochs,
             checks.rate_at("clip_range", self.clip_range, remaining),
@@ -231,7 +238,7 @@ class EpisodicAlgorithm(Algorithm):
                 self.set_parameters(before)
             raise
         update.estimator.remember(batch, buffer.times, values)
-        self._mean_length = schedules.mean_length(self._mean_length, n_steps / n_episodes)
+        self._mean_length = schedules.mean_length(self._mean_length, n_steps / n_episodes, update.is_natural)
         self._report_path("gradient_path", path)
         self._finish_update(figures | {"train/n_episodes": n_episodes}, n_steps)
 

@@ -7,7 +7,7 @@ import torch
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 
-from sb3_ev.algorithms import arguments
+from sb3_ev.algorithms import arguments, schedules
 from sb3_ev.algorithms.episodic import DEFAULT_ENT_COEF, DEFAULT_LEARNING_RATE, EpisodicAlgorithm
 from sb3_ev.algorithms.update import Baseline
 from sb3_ev.baseline.criteria import Criterion, evv, resolve_criterion
@@ -26,7 +26,8 @@ class EVPG(EpisodicAlgorithm):
     :param criterion: the baseline's loss: ``"evv"`` (the gradient's variance), ``"evm"`` (its second
         moment), ``"evs"`` (its stepwise variance), ``"a2c"`` (least squares), or a function from an
         ``Estimate`` to a scalar
-    :param baseline_learning_rate: a number or a schedule; None follows ``learning_rate``
+    :param baseline_learning_rate: a number or a schedule; None follows ``learning_rate``, or a third of it
+        with ``step="natural"``
     :param center_returns: on by default here; False gives the paper's method exactly
     """
 
@@ -48,6 +49,7 @@ class EVPG(EpisodicAlgorithm):
         target_kl: float | Schedule | None = None,
         gamma: float = 0.99,
         ent_coef: float = DEFAULT_ENT_COEF,
+        ent_term: str = "entropy",
         discount_steps: bool = True,
         center_returns: bool = True,
         max_grad_norm: float | None = None,
@@ -78,6 +80,7 @@ class EVPG(EpisodicAlgorithm):
             target_kl=target_kl,
             gamma=gamma,
             ent_coef=ent_coef,
+            ent_term=ent_term,
             discount_steps=discount_steps,
             center_returns=center_returns,
             max_grad_norm=max_grad_norm,
@@ -110,7 +113,11 @@ class EVPG(EpisodicAlgorithm):
 
     @property
     def _baseline_schedule(self) -> float | Schedule:
-        return self.lr_schedule if self.baseline_learning_rate is None else self.baseline_learning_rate
+        if self.baseline_learning_rate is not None:
+            return self.baseline_learning_rate
+        if self.step == "natural":
+            return lambda remaining: schedules.NATURAL_BASELINE_RATE * self.lr_schedule(remaining)
+        return self.lr_schedule
 
     def _setup_model(self) -> None:
         super()._setup_model()

@@ -18,6 +18,8 @@ class Reinforce(EpisodicAlgorithm):
         ``step="natural"`` it is each step's size, and None is ``EVAC``'s schedule.
     :param gamma: the discount factor
     :param ent_coef: the weight of the entropy bonus, which is summed like the gradient's terms
+    :param ent_term: what ``ent_coef`` multiplies: the policy's ``"entropy"``, or ``"sampled"`` for the paper's
+        term, -p log p of the action that was played, with no weight gamma^t
     :param discount_steps: weight step t by gamma^t, as the exact gradient of the discounted return does
     :param center_returns: subtract the other episodes' mean return at each step, and make learning
         independent of the rewards' scale

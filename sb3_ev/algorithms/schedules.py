@@ -26,8 +26,11 @@ _ENTROPY_FLOOR_STEPS, _MOST_BOOST = 8000, 30
 
 #: Small batches start an optimizer quickly, and larger ones keep it from losing what it has learned.
 _EPISODIC_BATCH, _EPISODIC_GROWTH, _LARGEST_EPISODIC_BATCH = 150, 0.8, 1000
-#: Whole returns are noisier than GAE, so a natural step on them takes so many times EVAC's batch.
-_NATURAL_BATCH = 1.7
+#: Whole returns are noisier than GAE: for a natural step, so many of their steps are worth one of EVAC's.
+NATURAL_BATCH = 1.8
+#: A KL-sized step follows the baseline's noise at full length, so its baseline learns at this share of the rate.
+NATURAL_BASELINE_RATE = 1 / 3
+_SLOWEST_FALL = 0.98
 #: The K by D matrix of an automatic batch has at most this many entries.
 _MOST_ENTRIES = 2**24
 
@@ -58,7 +61,7 @@ def steps_per_environment(lifetime_steps: int, n_envs: int) -> int:
     return max(round(_batch_steps(lifetime_steps) / n_envs), _LEAST_STEPS_EACH)
 
 
-def kl_budget(progress: Progress, n_steps: int, space: spaces.Space) -> float:
+def kl_budget(progress: Progress, n_steps: float, space: spaces.Space) -> float:
     """A larger batch earns a longer step, and so does an action with more parts."""
     parts = math.prod(space.shape or ()) ** 0.5 * (1 if isinstance(space, spaces.Box) else _DISCRETE_KL)
     return _FIRST_KL * parts * min(n_steps / 512, 8) ** 0.5 * progress.age**-_KL_DECAY * progress.calm
@@ -92,7 +95,7 @@ def barrier(progress: Progress) -> float:
 
 def episodic_batch_steps(lifetime_steps: int, is_natural: bool) -> float:
     if is_natural:
-        return _NATURAL_BATCH * _batch_steps(lifetime_steps)
+        return NATURAL_BATCH * _batch_steps(lifetime_steps)
     return min(_EPISODIC_BATCH * (1 + lifetime_steps / _AGE_STEPS) ** _EPISODIC_GROWTH, _LARGEST_EPISODIC_BATCH)
 
 
@@ -105,5 +108,8 @@ def episode_count(
     return unit * max(round(wanted / unit), math.ceil(2 * group_size / unit))
 
 
-def mean_length(earlier: float | None, latest: float) -> float:
-    return latest if earlier is None else (earlier + latest) / 2
+def mean_length(earlier: float | None, latest: float, is_natural: bool) -> float:
+    """An optimizer's step is no longer for a larger K, so in a lapse more episodes would only slow the recovery."""
+    if earlier is None:
+        return latest
+    return max((earlier + latest) / 2, 0 if is_natural else _SLOWEST_FALL * earlier)

@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
 class Update:
     """The settings of one update, with the schedules already read.
 
+    :ivar samples_entropy: whether the bonus is the paper's -p log p of the played action
     :ivar target_kl: the size of a natural step, or the limit of the optimizer's steps
     """
 
@@ -42,6 +43,7 @@ class Update:
     estimator: Estimator
     baseline: Baseline | None
     ent_coef: float
+    samples_entropy: bool
     max_grad_norm: float | None
     n_epochs: int
     clip_range: float
@@ -59,12 +61,14 @@ class Update:
         step_weights = batch.discounts / n_episodes if shares is None else batch.discounts * shares / n_episodes
         weights = torch.as_tensor(step_weights).to(values) * estimate.advantages.detach()
         # With centring the bonus follows the returns' spread, and so fades once a task is solved.
-        bonuses = batch.discounts * (self.ent_coef * batch.targets.spread / n_episodes)
+        bonuses = np.full(len(weights), self.ent_coef * batch.targets.spread / n_episodes)
+        if not self.samples_entropy:
+            bonuses *= batch.discounts
         figures["train/entropy"] = entropies.mean().item()
         figures["train/policy_loss"] = -(weights @ log_probs).item()
         figures |= self._set_baseline_gradient(estimate)
         if self.is_natural:
-            figures |= self._natural_step(batch, weights.numpy(force=True), bonuses)
+            figures |= self._natural_step(batch, log_probs, weights.numpy(force=True), bonuses)
         else:
             figures |= self._optimizer_steps(batch, scores, weights, torch.as_tensor(bonuses).to(values))
         return Outcome(figures, scores.path, values.detach())
@@ -84,8 +88,12 @@ class Update:
         if self.baseline:
             optimizers.step(self.baseline.optimizer)
 
-    def _natural_step(self, batch: Batch, weights: np.ndarray, bonuses: np.ndarray) -> dict[str, float]:
+    def _natural_step(
+        self, batch: Batch, log_probs: Tensor, weights: np.ndarray, bonuses: np.ndarray
+    ) -> dict[str, float]:
         assert self.target_kl is not None
+        if self.samples_entropy:  # The slope of -p log p in log p.
+            weights, bonuses = weights - bonuses * (log_probs.exp() * (1 + log_probs)).numpy(force=True), 0 * bonuses
         parameters = optimizers.trainable(optimizers.owned(self.policy.optimizer))
         step = natural_step(self.policy, parameters, batch.episodes, weights, bonuses)
         self._step_baseline()
@@ -108,7 +116,8 @@ class Update:
             else:
                 objective = weights @ scores.evaluation.log_probs
             if self.ent_coef:
-                objective = objective + bonuses @ scores.evaluation.entropies
+                _, log_probs, entropies = scores.evaluation
+                objective = objective + bonuses @ (-log_probs.exp() * log_probs if self.samples_entropy else entropies)
             norm = optimizers.descend("policy", -objective, parameters)
             figures.setdefault("train/gradient_norm", norm)
             if self.max_grad_norm is not None:

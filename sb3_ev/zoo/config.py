@@ -127,7 +127,8 @@ def _tidy_value(key: str, value: Any) -> Any:
         if not (schedule := re.fullmatch(f"(?i)lin(?:ear)?_({spelling.NUMBER})", value)):
             raise ValueError(f"{key} must be a number such as 1e-3 or a schedule such as lin_1e-3, not {value!r}.")
         return f"lin_{float(schedule[1])}"
-    return value.lower() if key in ("criterion", "step") and not python_text.is_dotted_name(value) else value
+    is_word = key in ("criterion", "step", "ent_term") and not python_text.is_dotted_name(value)
+    return value.lower() if is_word else value
 
 
 def _count(key: str, value: Any) -> int:

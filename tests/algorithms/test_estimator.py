@@ -83,6 +83,14 @@ def test_k_is_chosen_from_earlier_lengths(length, group_size, expected):
     assert counts == [2 * group_size, expected]
 
 
+@pytest.mark.parametrize(("step", "expected"), [("optimizer", 2), ("natural", 13)])
+def test_k_rises_slowly_when_episodes_shorten_under_an_optimizer(step, expected):
+    toy = Toy(length=100)
+    model = EVPG("MlpPolicy", toy, step=step).learn(1)
+    toy.lengths = (1, 1)
+    assert len(model.learn(1).learn(1).rollout_buffer.lengths) == expected
+
+
 def test_k_is_chosen_anew_in_another_environment():
     model = EVPG("MlpPolicy", Toy(length=1)).learn(10)
     model.set_env(Toy(length=50))
@@ -171,6 +179,15 @@ def test_one_update_and_its_logs_equal_the_paper(discount_steps):
     }
     for name, value in expected.items():
         assert model.logger.name_to_value[f"train/{name}"] == pytest.approx(value.item(), 1e-3), name
+
+
+@pytest.mark.parametrize("options", [{}, {"step": "natural", "target_kl": 0.01}])
+def test_the_sampled_entropy_term_is_the_authors(options):
+    model, before, buffer = one_update(ent_term="Sampled", ent_coef=3, **options)
+    returns, values, log_probs, _, discounts = by_hand(before, buffer)
+    objective = (discounts * (returns - values).detach() * log_probs - 3 * log_probs.exp() * log_probs).sum() / 3
+    ascent = flat(torch.autograd.grad(objective, actor_parameters(before)))
+    assert_close(-flat(parameter.grad for parameter in actor_parameters(model.policy)), ascent)
 
 
 def test_further_passes_are_ppos_objective_with_the_first_advantages():
@@ -295,3 +312,17 @@ def test_the_same_seed_gives_the_same_weights(n_envs):
 def test_a_trained_policy_can_be_copied():
     model = EVPG("MlpPolicy", Toy()).learn(1)
     assert flat(deepcopy(model.policy).parameters()).equal(weights(model))
+
+
+def test_the_natural_step_starts_within_the_actions_and_fits_its_baseline_gently():
+    env = Toy(action_space=spaces.Box(10, 30, (2,)))
+    model = EVPG("MlpPolicy", env, 0.03, step="natural")
+    assert model.predict(np.zeros(3), deterministic=True)[0] == pytest.approx([20, 20])
+    assert model.policy.log_std.exp().tolist() == pytest.approx([6.5, 6.5])
+    assert model.learn(1).baseline_optimizer.param_groups[0]["lr"] == pytest.approx(0.01)
+    assert not EVPG("MlpPolicy", env).policy.log_std.any()
+
+
+def test_a_learning_rate_that_nothing_uses_draws_a_warning():
+    with pytest.warns(UserWarning, match="learning_rate has no effect. Set target_kl"):
+        Reinforce("MlpPolicy", Toy(), 1e-3, step="natural").learn(1)

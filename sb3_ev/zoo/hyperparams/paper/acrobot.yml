@@ -11,4 +11,5 @@ Acrobot-v1:
   decay_rate: 0.99
   gamma: 0.99
   ent_coef: 0.075
+  ent_term: sampled
   center_returns: false

@@ -11,6 +11,7 @@ LunarLander-v3:
   decay_rate: 0.99
   gamma: 0.99
   ent_coef: 0.075
+  ent_term: sampled
   center_returns: false
   env_kwargs:
     max_episode_steps: 200

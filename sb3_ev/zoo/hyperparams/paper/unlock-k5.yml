@@ -11,5 +11,6 @@ MiniGrid-Unlock-v0:
   decay_rate: 0.99
   gamma: 0.99
   ent_coef: 0.125
+  ent_term: sampled
   center_returns: false
   env_wrapper: minigrid.wrappers.FlatObsWrapper
