@@ -5,40 +5,49 @@
 #
 # Each goes to studies/NAME and resumes if repeated. Later flags win, so "--seeds 40 --jobs 8" makes one larger.
 set -eu
-name=${1:?Name a study: suite, unseen, unseen-pixels, race-TASK, defaults-TASK, parts-TASK, paper-FILE or no-entropy-gotodoor-kK}
+name=${1:?Name a study: suite, unseen, unseen-pixels, paper-FILE, or race-, defaults-, parts-, criteria- or long- and a task}
 shift
+here=$(dirname "$0")
+export PYTHONPATH="$here${PYTHONPATH:+:$PYTHONPATH}"
+untuned="--conf-file defaults --probes 0"
 
 # Ten tasks, one setting for all. It needs the box2d and mujoco extras.
 if [ "$name" = suite ]; then
-  exec sb3-ev compare --conf-file defaults --probes 0 --seeds 3 --out studies/suite \
+  exec sb3-ev compare $untuned --seeds 3 --out studies/suite --scale "$here/suite-scale.yml" \
     --env CartPole-v1 Acrobot-v1 Pendulum-v1 LunarLander-v3 FrozenLake-v1 \
       InvertedDoublePendulum-v5 Reacher-v5 Hopper-v5 Swimmer-v5 HalfCheetah-v5 \
-    --scale "$(dirname "$0")/suite-scale.yml" \
-    --methods evac evac-a2c evv natural=evv step:natural discount_steps:False sb3-ppo-defaults "$@"
+    --methods evac evac-a2c evv natural=evv step:natural discount_steps:False sb3-ppo-defaults sb3-trpo-defaults "$@"
 fi
 
 # Tasks that tuning never saw. The last is played from pixels.
 if [ "$name" = unseen ]; then
-  exec sb3-ev compare --conf-file defaults --probes 0 --seeds 3 --out studies/unseen \
+  exec sb3-ev compare $untuned --seeds 3 --out studies/unseen \
     --env Walker2d-v5 Pusher-v5 BipedalWalker-v3 LunarLanderContinuous-v3 --methods evac sb3-ppo-defaults "$@"
 elif [ "$name" = unseen-pixels ]; then
-  exec sb3-ev compare --conf-file defaults --probes 0 --seeds 3 --out studies/unseen-pixels --n-timesteps 20000 \
+  exec sb3-ev compare $untuned --seeds 3 --out studies/unseen-pixels --n-timesteps 20000 \
     --env MiniGrid-Empty-Random-6x6-v0 --methods evac sb3-ppo-defaults --hyperparams policy:CnnPolicy \
     "env_wrapper:['minigrid.wrappers.RGBImgPartialObsWrapper','minigrid.wrappers.ImgObsWrapper']" "$@"
 fi
 
 case $name in
   *cartpole*) env=CartPole-v1 goal=475 ;;
-  *acrobot) env=Acrobot-v1 goal=-100 ;;
-  *lunarlander) env=LunarLander-v3 goal=200 ;;
+  *acrobot*) env=Acrobot-v1 goal=-100 ;;
+  *lunarlander*) env=LunarLander-v3 goal=200 ;;
   *pendulum) env=Pendulum-v1 goal=-200 ;;
   *unlock*) env=MiniGrid-Unlock-v0 goal=0.9 ;;
   *gotodoor*) env=MiniGrid-GoToDoor-5x5-v0 goal= ;;
-  *) echo "$name names no task: cartpole, acrobot, lunarlander, pendulum, unlock or gotodoor" >&2; exit 2 ;;
+  *hopper) env=Hopper-v5 goal= ;;
+  *halfcheetah) env=HalfCheetah-v5 goal= ;;
+  *) echo "$name names no task: cartpole, acrobot, lunarlander, pendulum, unlock, gotodoor, hopper or halfcheetah" >&2
+    exit 2 ;;
 esac
 
-file=${name#paper-}
-paper="--methods reinforce a2c evm evv --conf-file paper/${file#no-entropy-}"
+file=${name#*-}
+paper="--methods reinforce a2c evm evv --conf-file paper/$file"
+minigrid="$paper --seeds 3 --probe-episodes 100"
+minigrid="$minigrid --hyperparams env_wrapper:quick_minigrid.QuickFlatObs callback:quick_minigrid.StartAsIfWide"
+criteria="--methods a2c weighted=a2c criterion:weighted.least_squares evs evm evv --seeds 3"
+criteria="$criteria --conf-file paper/${file%-undiscounted} --hyperparams max_updates:1500"
 race="--probes 0 --goal $goal"
 parts="--probes 6 --probe-episodes 20 --methods reinforce reinforce-centred"
 for criterion in a2c evm evv; do parts="$parts $criterion-uncentred $criterion-centred"; done
@@ -51,11 +60,15 @@ case $name in
   defaults-*) flags="$race --seeds 20 --methods evv --conf-file defaults" ;;
   parts-lunarlander) flags="$parts --seeds 3 --n-timesteps 150000" ;;
   parts-*) flags="$parts --seeds 5 --n-timesteps 50000 --conf-file defaults --hyperparams n_episodes:2" ;;
+  long-*) flags="$untuned --seeds 2 --n-timesteps 1000000 --methods evac sb3-ppo-defaults" ;;
+  criteria-*-undiscounted) flags="$criteria discount_steps:False" ;;
+  criteria-*) flags=$criteria ;;
   paper-cartpole-config[18] | paper-acrobot) flags="$paper --seeds 5" ;;
   paper-cartpole-* | paper-lunarlander) flags="$paper --seeds 3 --hyperparams max_updates:2500" ;;
-  paper-gotodoor-*) flags="$paper --seeds 3 --probe-episodes 100 --hyperparams max_updates:2500" ;;
-  no-entropy-gotodoor-*) flags="$paper --seeds 3 --probe-episodes 100 --hyperparams max_updates:2500 ent_coef:0" ;;
-  paper-unlock-*) flags="$paper --seeds 3 --hyperparams max_updates:300 --probes 2 --probe-episodes 100" ;;
+  paper-gotodoor-k5) flags=$minigrid ;;
+  paper-gotodoor-*) flags="$minigrid max_updates:5000" ;;
+  paper-unlock-k5) flags="$minigrid max_updates:3000" ;;
+  paper-unlock-*) flags="$minigrid max_updates:1500" ;;
   *) echo "There is no study $name" >&2; exit 2 ;;
 esac
 
