@@ -4,8 +4,8 @@
 #     sh benchmarks/studies.sh NAME [more flags for sb3-ev compare]
 #
 # Each goes to studies/NAME and resumes if repeated. Later flags win, so "--seeds 40 --jobs 8" makes one larger.
-set -eu
-name=${1:?Name a study: suite, unseen, unseen-pixels, paper-FILE, or race-, defaults-, parts-, criteria- or long- and a task}
+set -euf
+name=${1:?Name a study from docs/results.md or docs/paper.md, such as suite, race-cartpole or paper-acrobot}
 shift
 here=$(dirname "$0")
 export PYTHONPATH="$here${PYTHONPATH:+:$PYTHONPATH}"
@@ -60,6 +60,9 @@ case $name in
   defaults-*) flags="$race --seeds 20 --methods evv --conf-file defaults" ;;
   parts-lunarlander) flags="$parts --seeds 3 --n-timesteps 150000" ;;
   parts-*) flags="$parts --seeds 5 --n-timesteps 50000 --conf-file defaults --hyperparams n_episodes:2" ;;
+  wide-*) flags="$untuned --seeds 5 --methods evv limited=evv target_kl:0.02 slower=evv learning_rate:1e-3"
+    flags="$flags --hyperparams policy_kwargs:dict(net_arch=[256,256])" ;;
+  entropy-*) flags="$minigrid max_updates:1000 --probes 0 --methods a2c true-entropy=a2c ent_term:entropy" ;;
   long-*) flags="$untuned --seeds 2 --n-timesteps 1000000 --methods evac sb3-ppo-defaults" ;;
   criteria-*-undiscounted) flags="$criteria discount_steps:False" ;;
   criteria-*) flags=$criteria ;;

@@ -1,6 +1,5 @@
 """One update: from a batch of whole episodes to a step of the policy and a step of the baseline."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,14 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sb3_ev.baseline.criteria import Criterion, Estimate, checked_loss, independent_rows, is_built_in
-from sb3_ev.baseline.estimator import Batch, Estimator, plain_gradients, reduction_ratio
+from sb3_ev.baseline.criteria import Criterion, Estimate, checked_loss, is_built_in
+from sb3_ev.baseline.estimator import Batch, Estimator, plain_gradients, reduction_ratio, sample_variance
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.steps import optimizers
 from sb3_ev.steps.kl_limit import KLLimit
 from sb3_ev.steps.natural import natural_step
-
-_ROUNDING_ULPS = 16
 
 
 @dataclass(frozen=True)
@@ -134,24 +131,10 @@ class Update:
     def _variance_figures(self, scores: Scores, estimate: Estimate, batch: Batch) -> dict[str, float]:
         if len(scores.lengths) < 2 * batch.group_size:
             return {}
-        variance = without_baseline = _sample_variance(estimate.gradients.detach(), batch.group_size)
+        variance = without_baseline = sample_variance(estimate.gradients.detach(), batch.group_size)
         if self.estimator.has_baseline:
-            without_baseline = _sample_variance(plain_gradients(scores, batch), batch.group_size)
+            without_baseline = sample_variance(plain_gradients(scores, batch), batch.group_size)
         return {
             "train/gradient_variance": variance * batch.targets.unit**2,
             "train/reduction_ratio": reduction_ratio(variance, without_baseline),
         }
-
-
-def _sample_variance(gradients: Tensor, group_size: int) -> float:
-    """Across groups. Zero if they differ only by rounding."""
-    rows = independent_rows(gradients, group_size)
-    squares = torch.linalg.vector_norm(rows, dim=1).double().square().sum().item()
-    about_mean = squares - rows.sum(0).double().square().sum().item() / len(rows)
-    # That difference needs no copy of the matrix, but loses its digits if the rows are nearly equal.
-    if math.isfinite(about_mean) and about_mean > squares / 10:
-        return about_mean / (len(rows) - 1)
-    deviations = rows - rows[0]
-    variance = deviations.sub_(deviations.mean(0)).square_().sum().item() / (len(rows) - 1)
-    rounding = _ROUNDING_ULPS * torch.finfo(rows.dtype).eps * rows[0].norm().item()
-    return 0.0 if variance < rounding**2 else variance

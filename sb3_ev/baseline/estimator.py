@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from sb3_ev.baseline.centring import Centring, Targets
-from sb3_ev.baseline.criteria import Estimate
+from sb3_ev.baseline.criteria import Estimate, independent_rows
 from sb3_ev.baseline.siblings import Siblings
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.policies.episodes import Episodes
+
+_ROUNDING_ULPS = 16
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,20 @@ class Estimator:
 def plain_gradients(scores: Scores, batch: Batch) -> Tensor:
     """The same with b = 0."""
     return scores.gradients(torch.as_tensor(batch.discounts * batch.returns / batch.targets.unit))
+
+
+def sample_variance(gradients: Tensor, group_size: int) -> float:
+    """Across groups. Zero if they differ only by rounding."""
+    rows = independent_rows(gradients, group_size)
+    squares = torch.linalg.vector_norm(rows, dim=1).double().square().sum().item()
+    about_mean = squares - rows.sum(0).double().square().sum().item() / len(rows)
+    # That difference needs no copy of the matrix, but loses its digits if the rows are nearly equal.
+    if math.isfinite(about_mean) and about_mean > squares / 10:
+        return about_mean / (len(rows) - 1)
+    deviations = rows - rows[0]
+    variance = deviations.sub_(deviations.mean(0)).square_().sum().item() / (len(rows) - 1)
+    rounding = _ROUNDING_ULPS * torch.finfo(rows.dtype).eps * rows[0].norm().item()
+    return 0.0 if variance < rounding**2 else variance
 
 
 def reduction_ratio(variance: float, without_baseline: float) -> float:

@@ -11,6 +11,7 @@ from torch import Tensor
 from sb3_ev.policies.divergence import Choices
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import DIVERGED
+from sb3_ev.steps.optimizers import move_along
 
 _MOST_HALVINGS = 12
 
@@ -28,10 +29,8 @@ class Line:
     direction: dict[Tensor, Tensor]
     n_earlier: int = 0
 
-    @torch.no_grad()
     def move_to(self, length: float) -> None:
-        for parameter, start in self.start.items():
-            parameter.copy_(start.add(self.direction[parameter], alpha=length) if length else start)
+        move_along(self.start, self.direction, length)
 
     @torch.no_grad()
     def divergence_at(self, length: float) -> float:

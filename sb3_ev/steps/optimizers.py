@@ -105,6 +105,13 @@ def step(optimizer: Optimizer) -> None:
     optimizer.step()
 
 
+@torch.no_grad()
+def move_along(start: dict[Tensor, Tensor], direction: dict[Tensor, Tensor], length: float) -> None:
+    """A length of zero restores ``start``, even if the direction is not finite."""
+    for parameter, before in start.items():
+        parameter.copy_(before.add(direction[parameter], alpha=length) if length else before)
+
+
 def _laid_out_as(parameter: Tensor, tensor: Tensor) -> Tensor:
     """Fused optimizers read every tensor in memory order, whatever its strides."""
     if tensor.is_sparse or tensor.stride() == parameter.stride():

@@ -14,7 +14,7 @@ from sb3_ev.gradients.hooks import GradientSum
 from sb3_ev.policies.values import ValueFunction
 from sb3_ev.rollout.pieces import Pieces
 from sb3_ev.rollout.returns import discounted_sums
-from sb3_ev.steps.optimizers import set_gradients
+from sb3_ev.steps.optimizers import move_along, set_gradients
 
 #: The targets are TD(lambda) returns with this lambda.
 _LAMBDA = 0.95
@@ -80,9 +80,9 @@ class ValueFit:
 
         function.shift(shift)
         start = {parameter: parameter.detach().clone() for parameter in direction}
-        _move(start, direction, -_TRIAL * size)
+        move_along(start, direction, -_TRIAL * size)
         change = (self._values(sample) - values)[sample.step_rows] / size
-        _move(start, direction, -_TRIAL * size * min(_SHARE * loss.best_multiple(change), _FURTHEST))
+        move_along(start, direction, -_TRIAL * size * min(_SHARE * loss.best_multiple(change), _FURTHEST))
 
     @torch.no_grad()
     def _values(self, sample: Pieces) -> np.ndarray:
@@ -135,9 +135,3 @@ class _Loss:
 
 def _as_array(values: Tensor) -> np.ndarray:
     return values.numpy(force=True).astype(float)
-
-
-@torch.no_grad()
-def _move(start: Gradients, direction: Gradients, length: float) -> None:
-    for parameter, before in start.items():
-        parameter.copy_(before.add(direction[parameter], alpha=length) if length else before)

@@ -30,6 +30,7 @@ from sb3_ev import EVPG, Reinforce, evv
         ({"stats_window_size": 0}, "stats_window_size"),
         ({"n_episodes": 10**10}, "n_episodes.*at most"),
         ({"step": "adam"}, "'optimizer' or 'natural'"),
+        ({"ent_term": "paper"}, "'entropy' or 'sampled'"),
         ({"step": "natural", "n_epochs": 2}, "no effect"),
         ({"target_kl": 0}, "target_kl must be"),
         ({"ent_coef": None}, "ent_coef must be"),

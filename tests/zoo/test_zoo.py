@@ -1,5 +1,6 @@
 """sb3-ev train and enjoy, through the real RL Zoo."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +14,8 @@ from toys import Masked, weights
 
 from sb3_ev import EVAC, EVPG, Reinforce, evm, zoo
 from sb3_ev.cli import main
-from sb3_ev.study.methods import method_settings, shared_settings
+from sb3_ev.study.methods import method_settings, read_settings, shared_settings
+from sb3_ev.study.origins import Origins
 from sb3_ev.zoo import config
 
 ALGORITHMS = {"evac": EVAC, "evpg": EVPG, "reinforce": Reinforce}
@@ -162,6 +164,12 @@ def test_every_packaged_entry_trains(name, env_id):
     flags = ["--algo", algo, "--env", env_id, "--conf-file", name, "-n", "1", "--eval-freq", "-1"]
     assert main(["train", *flags]) == 0
     assert ALGORITHMS[algo].load(f"logs/{algo}/{env_id}_1/{env_id}.zip")._n_updates == 1
+
+
+@pytest.mark.parametrize(("name", "env_id"), [pair for pair in PACKAGED if re.match("paper/(?!cartpole)", pair[0])])
+def test_the_papers_bonus_is_the_authors_term_except_in_a_study_made_without_it(name, env_id):
+    assert shared_settings(env_id, name, {})["ent_term"] == "sampled"
+    assert read_settings(env_id, name, {}, ["evpg"], Origins.of_format_1(env_id)).shared["ent_term"] == "entropy"
 
 
 def test_peers_get_our_wrappers_and_keep_their_tuning():
