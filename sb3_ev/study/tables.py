@@ -122,11 +122,12 @@ def _cautions(study: Study) -> Iterator[str]:
 
 
 def _with_interval(row: pd.Series, name: str, form: str | None = None) -> str:
-    middle, low, high = (_rounded(row[key], form) for key in (name, f"{name}_low", f"{name}_high"))
+    ends = [_rounded(row[key], form) for key in (name, f"{name}_low", f"{name}_high")]
+    middle, low, high = ("never" if end == "inf" and name.startswith("goal") else end for end in ends)
     return middle if math.isnan(row[f"{name}_low"]) else f"{middle} ({low} to {high})"
 
 
 def _rounded(number: float, form: str | None = None) -> str:
-    if not math.isfinite(number):
-        return "-" if math.isnan(number) else "never"
+    if math.isnan(number):
+        return "-"
     return format(number, form or (",.0f" if abs(number) >= 100 else ".3g"))

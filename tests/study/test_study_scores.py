@@ -20,6 +20,8 @@ from sb3_ev.study.intervals import stratified
 from sb3_ev.study.markup import Table
 from sb3_ev.study.results import Study
 from sb3_ev.study.scale import read_scale
+from sb3_ev.study.summary import with_ends
+from sb3_ev.study.tables import _with_interval
 from sb3_ev.study.task_figures import TaskFigures
 
 RELEASED = Path(__file__).parents[1] / "released"
@@ -172,3 +174,8 @@ def test_plot_gives_a_stored_study_another_scale(monkeypatch):
     reward = pd.read_csv("study/CartPole-v1/summary.csv", index_col="method").loc["evv", "final_reward"]
     assert pd.read_csv("study/scores.csv")["evv"][0] == pytest.approx(reward / 2, rel=1e-4)
     assert json.loads(Path("study/study.json").read_text())["settings"]["scale"] == {"CartPole-v1": [0, 200]}
+
+
+@pytest.mark.parametrize(("figure", "shown"), [("ratio", "inf (0.5 to inf)"), ("goal_steps", "never (0.5 to never)")])
+def test_only_a_goal_can_be_never_reached(figure, shown):
+    assert _with_interval(pd.Series(with_ends(figure, [np.inf, 0.5, np.inf])), figure) == shown
