@@ -11,12 +11,19 @@ here=$(dirname "$0")
 export PYTHONPATH="$here${PYTHONPATH:+:$PYTHONPATH}"
 untuned="--conf-file defaults --probes 0"
 
-# Ten tasks, one setting for all. It needs the box2d and mujoco extras.
-if [ "$name" = suite ]; then
-  exec sb3-ev compare $untuned --seeds 3 --out studies/suite --scale "$here/suite-scale.yml" \
+# Ten tasks, one setting for all. They need the box2d and mujoco extras.
+suite() {
+  sb3-ev compare $untuned --out "studies/$name" --scale "$here/suite-scale.yml" \
     --env CartPole-v1 Acrobot-v1 Pendulum-v1 LunarLander-v3 FrozenLake-v1 \
-      InvertedDoublePendulum-v5 Reacher-v5 Hopper-v5 Swimmer-v5 HalfCheetah-v5 \
-    --methods evac evac-a2c evv natural=evv step:natural discount_steps:False sb3-ppo-defaults sb3-trpo-defaults "$@"
+      InvertedDoublePendulum-v5 Reacher-v5 Hopper-v5 Swimmer-v5 HalfCheetah-v5 "$@"
+}
+if [ "$name" = suite ]; then
+  suite --seeds 5 --methods evac evv natural=evv step:natural discount_steps:False "$@"
+  suite --seeds 3 --methods sb3-ppo-defaults sb3-trpo-defaults "$@"
+  exit
+elif [ "$name" = suite-controls ]; then
+  suite --seeds 5 --methods evac-a2c undiscounted=evv discount_steps:False "$@"
+  exit
 fi
 
 # Tasks that tuning never saw. The last is played from pixels.
@@ -53,7 +60,7 @@ parts="--probes 6 --probe-episodes 20 --methods reinforce reinforce-centred"
 for criterion in a2c evm evv; do parts="$parts $criterion-uncentred $criterion-centred"; done
 
 case $name in
-  race-cartpole | race-acrobot | race-pendulum) flags="$race --seeds 5 --methods evv sb3-ppo sb3-a2c" ;;
+  race-cartpole | race-acrobot | race-pendulum) flags="$race --seeds 5 --methods evv evac sb3-ppo sb3-a2c" ;;
   race-lunarlander) flags="$race --seeds 3 --methods a2c sb3-ppo sb3-a2c" ;;
   race-unlock) flags="$race --seeds 3 --methods evv sb3-ppo" ;;
   race-gotodoor) flags="--probes 0 --seeds 3 --methods a2c" ;;
