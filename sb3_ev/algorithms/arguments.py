@@ -40,12 +40,13 @@ _SETTINGS: dict[str, Callable[[str, Any], Any]] = {
     "decay_rate": partial(_positive, most=1),
     "max_grad_norm": lambda name, value: value if value == math.inf else _positive(name, value),
     "seed": partial(checks.count, least=0),
-    **dict.fromkeys(("discount_steps", "center_returns"), checks.flag),
+    **dict.fromkeys(("discount_steps", "center_returns", "restarts"), checks.flag),
     **dict.fromkeys(("n_episodes", "n_steps", "group_size"), _batch_size),
     **dict.fromkeys(("n_epochs", "decay_every", "max_updates"), checks.count),
     **dict.fromkeys(("episode_step_limit", "_stats_window_size"), checks.count),
 }
-_OPTIONAL = ("max_grad_norm", "seed", "decay_every", "max_updates", "n_episodes", "n_steps", "target_kl", "ent_coef")
+_OPTIONAL = {"seed", "n_episodes", "n_steps", "target_kl", "ent_coef"}
+_OPTIONAL |= {"max_grad_norm", "decay_every", "max_updates", "restarts"}
 
 _NO_SDE = "the estimator needs independent noise at each step. Set policy_kwargs=dict(log_std_init=...) to explore"
 _OWN_OPTIMIZER = "choose the optimizer with policy_kwargs=dict(optimizer_class=..., optimizer_kwargs=...)"

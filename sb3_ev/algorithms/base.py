@@ -4,7 +4,7 @@ import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -257,6 +257,10 @@ class Algorithm(VersionedAlgorithm):
                 self.logger.record(key, value)
         self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")
 
+    def _learning(self) -> AbstractContextManager[None]:
+        """Surrounds the batches of a call to ``learn``."""
+        return nullcontext()
+
     def learn(
         self: Model,
         total_timesteps: int,
@@ -281,19 +285,20 @@ class Algorithm(VersionedAlgorithm):
         iteration = 0
         callback.on_training_start(CallbackLocals(locals()), globals())
         finished = self.num_timesteps >= total_timesteps
-        while not finished and self.collect_rollouts(self.env, callback, self.rollout_buffer, self.n_steps):
-            iteration += 1
-            progress = max(self.num_timesteps / total_timesteps, iteration / max_updates)
-            finished = progress >= 1
-            self._current_progress_remaining = max(0.0, 1.0 - progress)
-            # The variance figures cost two passes, so an update that nobody will look at goes without.
-            self._unwatched = not (pacer.is_read(iteration) or finished or needs_steps(callback))
-            try:
-                self.train()
-            finally:
-                self._unwatched = False
-            callback.update_locals({"iteration": iteration})
-            pacer.after_update(iteration, finished)
+        with self._learning():
+            while not finished and self.collect_rollouts(self.env, callback, self.rollout_buffer, self.n_steps):
+                iteration += 1
+                progress = max(self.num_timesteps / total_timesteps, iteration / max_updates)
+                finished = progress >= 1
+                self._current_progress_remaining = max(0.0, 1.0 - progress)
+                # The variance figures cost two passes, so an update that nobody will look at goes without.
+                self._unwatched = not (pacer.is_read(iteration) or finished or needs_steps(callback))
+                try:
+                    self.train()
+                finally:
+                    self._unwatched = False
+                callback.update_locals({"iteration": iteration})
+                pacer.after_update(iteration, finished)
         pacer.finish(iteration)
         callback.on_training_end()
         return self

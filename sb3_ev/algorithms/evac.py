@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -15,6 +17,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from sb3_ev.algorithms import arguments, schedules
 from sb3_ev.algorithms.actor_critic import Update, recent_steps
 from sb3_ev.algorithms.base import PPO_LEARNING_RATE, Algorithm
+from sb3_ev.algorithms.restarts import Restarts, pays_for_living
 from sb3_ev.baseline import novelty
 from sb3_ev.baseline.assessment import Assessment
 from sb3_ev.baseline.criteria import Criterion, resolve_criterion
@@ -42,6 +45,8 @@ class EVAC(Algorithm):
     :param criterion: what the value net is fitted to beside least squares: ``"evs"``, ``"evv"``, ``"evm"``, or a
         function from an ``Estimate`` to a scalar. ``"a2c"`` leaves least squares alone.
     :param vf_coef: the weight of least squares beside the criterion, each measured against its own size
+    :param restarts: whether the policy starts again if its reward is flat in the first half of a long call to
+        ``learn``. The best attempt is kept. None does so only while it dies early in a task that pays for living.
     :param stats_window_size: the episodes that ``rollout/`` figures average over
     :param tensorboard_log: the folder for TensorBoard's logs
     :param policy_kwargs: arguments for the policy
@@ -65,6 +70,7 @@ class EVAC(Algorithm):
         ent_coef: float | None = None,
         criterion: str | Criterion = "evs",
         vf_coef: float = 3.0,
+        restarts: bool | None = None,
         stats_window_size: int = 100,
         tensorboard_log: str | None = None,
         policy_kwargs: dict[str, Any] | None = None,
@@ -93,6 +99,9 @@ class EVAC(Algorithm):
         )
         self.target_kl = target_kl
         self.criterion = criterion
+        self.restarts = restarts
+        self._is_paid_to_live = False
+        self._attempts: Restarts | None = None
         #: Of the weights as they were made, until the first update.
         self._fingerprint: float | None = None
         self._lowest_reward, self._highest_reward = math.inf, -math.inf
@@ -122,6 +131,7 @@ class EVAC(Algorithm):
         super()._follow_policy()
         if self._roles is not roles:  # Another LSTM could not read the stored states.
             self._replay = None
+            self._attempts = self._attempts and self._new_attempts()
 
     def _pitfalls(self) -> list[str]:
         assigned = {name for name in ("clip_range", "n_epochs", "batch_size", "max_grad_norm") if vars(self).get(name)}
@@ -132,6 +142,8 @@ class EVAC(Algorithm):
             messages.append(
                 "EVAC uses no optimizer, and trains every parameter. Freeze any with requires_grad_(False)."
             )
+        if self.restarts and not scaling.can_forget_actions(self._network):
+            messages.append("restarts=True has no effect: it needs a policy whose action_net is a trained nn.Linear.")
         return messages
 
     def _next_n_steps(self) -> int:
@@ -140,6 +152,14 @@ class EVAC(Algorithm):
     def _meet(self, env: VecEnv, fresh: bool) -> None:
         super()._meet(env, fresh)
         self._replay = None
+        if self._attempts is not None:  # Rewards from here on may not compare with the earlier ones.
+            self._follow_attempts(self._attempts.settle())
+            self._attempts = self._new_attempts()
+
+    def _end_episode(self, info: dict[str, Any]) -> None:
+        super()._end_episode(info)
+        if self._attempts is not None:
+            self._attempts.add_episode(info)
 
     def _play(self, collector: Any, buffer: Any, n_rollout_steps: int | None, on_step: StepListener | None) -> bool:
         n_steps = checks.count("n_rollout_steps", n_rollout_steps or self._next_n_steps())
@@ -172,6 +192,8 @@ class EVAC(Algorithm):
         n_steps, entropy = len(advantages), self._assessment.entropy
         self._lowest_reward = min(self._lowest_reward, float(pieces.rewards.min()))
         self._highest_reward = max(self._highest_reward, float(pieces.rewards.max()))
+        if not self._steps_learned:
+            self._is_paid_to_live = pays_for_living(pieces.rewards)
         recent = recent_steps(pieces, self._replay)
         explores = not was_edited and novelty.is_stuck(
             recent, self._lowest_reward, self._highest_reward, self._steps_learned
@@ -201,10 +223,34 @@ class EVAC(Algorithm):
         figures["train/entropy"] = entropy
         figures["train/value_loss"] = float((advantages**2).mean())
         figures["train/explained_variance"] = explained_variance(values, values + advantages)
+        if self._attempts is not None:
+            self._follow_attempts(self._attempts.review(self))
+            figures["train/restarts"] = self._attempts.count
         self._finish_update(figures, n_steps)
 
+    @contextmanager
+    def _learning(self) -> Iterator[None]:
+        """However the call ends, the model is left with its best attempt."""
+        self._attempts = self._new_attempts()
+        try:
+            yield
+        finally:
+            self._follow_policy()
+            self._follow_attempts(self._attempts.settle())
+            self._attempts = None
+
+    def _new_attempts(self) -> Restarts:
+        return Restarts(self.num_timesteps, self._total_timesteps)
+
+    def _follow_attempts(self, change: str | None) -> None:
+        if change is None:
+            return
+        self._replay = self._usual_spread = None  # They describe another policy.
+        if self.verbose >= 1:
+            self.logger.info(change)
+
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_assessment", "_replay", "_buffer_settings"]
+        return [*super()._excluded_save_params(), "_assessment", "_replay", "_buffer_settings", "_attempts"]
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy"], []

@@ -15,8 +15,9 @@ from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import evaluate, release_distribution
 from sb3_ev.policies.kinds import is_from_sb3
 
-#: The starting standard deviation of an action, as a share of half its range.
-_ACTION_NOISE = 0.65
+#: The starting standard deviation of an action, as a share of half its range. Beyond a few parts each gets less,
+#: or their joint noise would throw a body over, and it would learn to move on its back.
+_MOST_NOISE, _LEAST_NOISE, _FEW_PARTS = 0.65, 0.25, 3
 #: A range beyond this is taken for a stand-in for no bounds at all.
 _WIDEST_RANGE = 1e4
 #: The size that inputs are brought to. A value net must bend more than a policy does.
@@ -67,7 +68,25 @@ def scale_to_actions(policy: Any, with_noise: bool) -> None:
         head.weight.mul_(half[:, None])
         head.bias.mul_(half).add_(middle)
     if with_noise and isinstance(log_std, Tensor) and log_std.shape == half.shape:
-        log_std.copy_((_ACTION_NOISE * half).log())
+        share = max(_MOST_NOISE * min(1, _FEW_PARTS / len(half)), _LEAST_NOISE)
+        log_std.copy_((share * half).log())
+
+
+def can_forget_actions(policy: Any) -> bool:
+    head = getattr(policy, "action_net", None)
+    return type(head) is nn.Linear and all(parameter.requires_grad for parameter in head.parameters())
+
+
+@torch.no_grad()
+def forget_actions(policy: Any, log_std_init: float | None) -> None:
+    """Have the policy act as a new one does. Its hidden layers and its value net stay."""
+    for parameter in policy.action_net.parameters():
+        parameter.zero_()
+    log_std = getattr(policy, "log_std", None)
+    is_learned = isinstance(log_std, Tensor) and log_std.requires_grad
+    if is_learned and log_std_init is not None:
+        policy.log_std.fill_(log_std_init)
+    scale_to_actions(policy, with_noise=is_learned and log_std_init is None)
 
 
 def scale_to_observations(policy: Any, steps: Episodes, critic: set[nn.Parameter]) -> None:

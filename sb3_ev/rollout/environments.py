@@ -5,7 +5,7 @@ from gymnasium import spaces
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.type_aliases import GymEnv
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 from stable_baselines3.common.vec_env.patch_gym import _convert_space
 
 from sb3_ev.rollout.resets import layers
@@ -24,6 +24,14 @@ def wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> Vec
     if hasattr(env, "observation_space"):
         _check_spaces(_convert_space(env.observation_space), _convert_space(env.action_space))
     return BaseAlgorithm._wrap_env(env, verbose, monitor_wrapper)
+
+
+def time_limit(env: VecEnv) -> int | None:
+    """The shortest of the environments' ``TimeLimit`` wrappers, if each is known to have one."""
+    bare = env.unwrapped
+    if isinstance(bare, DummyVecEnv | SubprocVecEnv) and bare.has_attr("_max_episode_steps"):
+        return min(bare.get_attr("_max_episode_steps"))
+    return None
 
 
 def _check_spaces(observation_space: spaces.Space, action_space: spaces.Space) -> None:

@@ -411,3 +411,9 @@ def test_bad_settings(name, value):
 @pytest.mark.parametrize("algorithm", [EVAC, EVPG, Reinforce])
 def test_each_constructor_spells_out_its_arguments(algorithm):
     assert {"gamma", "ent_coef", "target_kl", "seed", "policy_kwargs"} <= inspect.signature(algorithm).parameters.keys()
+
+
+@pytest.mark.parametrize(("n_parts", "share"), [(1, 0.65), (3, 0.65), (6, 0.325), (17, 0.25)])
+def test_an_action_of_many_parts_starts_with_less_noise_in_each(n_parts, share):
+    model = small(Toy(action_space=spaces.Box(-2, 2, (n_parts,))))
+    assert model.policy.log_std.exp().tolist() == pytest.approx([2 * share] * n_parts)
