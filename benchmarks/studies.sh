@@ -49,6 +49,12 @@ case $name in
     exit 2 ;;
 esac
 
+# The packaged entry as a variant, so that one study can hold it and the defaults.
+tuned_evac() {
+  echo tuned-evac=evac
+  sed -n "/^$env:/,/^\$/s/^  //p" "$here/../sb3_ev/zoo/hyperparams/evac.yml" | grep -v n_timesteps | tr -d ' "'
+}
+
 file=${name#*-}
 paper="--methods reinforce a2c evm evv --conf-file paper/$file"
 minigrid="$paper --seeds 3 --probe-episodes 100"
@@ -61,16 +67,18 @@ for criterion in a2c evm evv; do parts="$parts $criterion-uncentred $criterion-c
 
 case $name in
   race-cartpole | race-acrobot | race-pendulum) flags="$race --seeds 5 --methods evv evac sb3-ppo sb3-a2c" ;;
-  race-lunarlander) flags="$race --seeds 3 --methods a2c sb3-ppo sb3-a2c" ;;
-  race-unlock) flags="$race --seeds 3 --methods evv sb3-ppo" ;;
-  race-gotodoor) flags="--probes 0 --seeds 3 --methods a2c" ;;
+  race-lunarlander) flags="$race --seeds 3 --methods a2c evac sb3-ppo sb3-a2c" ;;
+  race-unlock) flags="$race --seeds 3 --methods evv evac sb3-ppo" ;;
+  race-gotodoor) flags="--probes 0 --seeds 3 --methods a2c evac" ;;
   defaults-*) flags="$race --seeds 20 --methods evv --conf-file defaults" ;;
   parts-lunarlander) flags="$parts --seeds 3 --n-timesteps 150000" ;;
   parts-*) flags="$parts --seeds 5 --n-timesteps 50000 --conf-file defaults --hyperparams n_episodes:2" ;;
   wide-*) flags="$untuned --seeds 5 --methods evv limited=evv target_kl:0.02 slower=evv learning_rate:1e-3"
     flags="$flags --hyperparams policy_kwargs:dict(net_arch=[256,256])" ;;
   entropy-*) flags="$minigrid max_updates:1000 --probes 0 --methods a2c true-entropy=a2c ent_term:entropy" ;;
-  long-*) flags="$untuned --seeds 2 --n-timesteps 1000000 --methods evac sb3-ppo-defaults" ;;
+  long-*) flags="$untuned --seeds 2 --n-timesteps 1000000 --methods evac $(tuned_evac) sb3-ppo-defaults sb3-ppo" ;;
+  sac-pendulum) flags="$untuned --seeds 3 --n-timesteps 20000 --methods evac sb3-sac-defaults" ;;
+  sac-hopper) flags="$untuned --seeds 2 --n-timesteps 100000 --methods evac sb3-sac-defaults" ;;
   criteria-*-undiscounted) flags="$criteria discount_steps:False" ;;
   criteria-*) flags=$criteria ;;
   paper-cartpole-config[18] | paper-acrobot) flags="$paper --seeds 5" ;;

@@ -1,4 +1,4 @@
-# EVAC's own defaults, for any environment.
+# EVAC's own defaults, for any other environment.
 default:
   policy: auto
   n_timesteps: !!float 1e5
@@ -11,3 +11,20 @@ atari:
   frame_stack: 4
   n_envs: 8
   n_timesteps: !!float 1e7
+
+# These two aim at the final reward, and were tuned on seeds from 100 up.
+Hopper-v5:
+  policy: MlpPolicy
+  n_timesteps: !!float 1e6
+  normalize: "dict(norm_reward=False)"
+  gae_lambda: 0.94
+  restarts: true
+
+HalfCheetah-v5:
+  policy: MlpPolicy
+  policy_kwargs: "dict(net_arch=[128, 128], log_std_init=-1.5)"
+  n_timesteps: !!float 1e6
+  normalize: "dict(norm_reward=False)"
+  gamma: 0.99
+  gae_lambda: 0.92
+  ent_coef: 0.005
