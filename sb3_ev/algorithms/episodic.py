@@ -16,7 +16,7 @@ from sb3_ev.baseline.centring import Centring
 from sb3_ev.baseline.estimator import Batch, Estimator
 from sb3_ev.baseline.siblings import Siblings
 from sb3_ev.policies import scaling
-from sb3_ev.rollout.buffer import EpisodeBuffer, check_finite
+from sb3_ev.rollout.buffer import EpisodeBuffer
 from sb3_ev.rollout.collector import StepListener
 from sb3_ev.rollout.resets import allows_early_resets
 from sb3_ev.rollout.whole_episodes import DEFAULT_STEP_LIMIT, EpisodeCollector
@@ -224,7 +224,7 @@ class EpisodicAlgorithm(Algorithm):
         n_steps, n_episodes = len(buffer.times), len(buffer.lengths)
         self._check_settings()
         buffer.gamma = self.gamma
-        check_finite("reward", buffer.returns)
+        checks.check_finite("reward", buffer.returns)
         batch = self._estimator().batch(buffer.episodes(self.device), buffer.returns, buffer.times)
         update = self._prepare_update(batch)
 

@@ -8,10 +8,10 @@ from stable_baselines3.common.buffers import RolloutBuffer
 
 from sb3_ev.baseline.advantages import gae, next_values, rewards_behind
 from sb3_ev.policies.evaluation import evaluate_in_chunks, release_distribution
-from sb3_ev.rollout.buffer import check_finite
 from sb3_ev.rollout.pieces import Pieces
 from sb3_ev.rollout.returns import discounted_sums
 from sb3_ev.rollout.stretches import Stretch, by_environment, by_time
+from sb3_ev.support.checks import check_finite
 
 
 class Lesson(NamedTuple):

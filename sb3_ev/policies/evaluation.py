@@ -16,7 +16,7 @@ from sb3_ev.policies.kinds import blank_memory, extra_inputs, is_recurrent
 
 DIVERGED = (
     "The policy's output is NaN or infinite. Scale the observations (VecNormalize), "
-    "or lower learning_rate if the weights have diverged."
+    "or if the weights have diverged, lower learning_rate, or target_kl where that sets the step, as in EVAC."
 )
 
 

@@ -1,1 +1,1 @@
-"""Playing whole episodes and storing them."""
+"""Playing whole episodes or fixed stretches, and storing them."""

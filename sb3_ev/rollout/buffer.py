@@ -10,21 +10,10 @@ from stable_baselines3.common.utils import obs_as_tensor
 
 from sb3_ev.policies.episodes import Episodes, join_observations
 from sb3_ev.rollout.returns import discounted_sums
+from sb3_ev.support.checks import check_finite
 
 #: The episode number of a step that belongs to no episode of the batch.
 SPARE = -1
-
-
-def check_finite(kind: str, numbers: Any) -> None:
-    """Refuse NaN or infinity in rewards or observations, naming the entry of a Dict."""
-    if isinstance(numbers, dict):
-        for key, entry in numbers.items():
-            check_finite(f"{kind} (key {key!r})", entry)
-    elif numbers.dtype.kind == "f" and not np.isfinite(numbers).all():
-        raise ValueError(
-            f"The environment returned a NaN or infinite {kind}, and nothing was learned from this batch. "
-            "Fix the environment: SB3's VecCheckNan wrapper stops at the step where it happens."
-        )
 
 
 class EpisodeBuffer:

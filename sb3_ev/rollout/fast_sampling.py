@@ -13,8 +13,8 @@ from torch import nn
 
 from sb3_ev.policies.evaluation import DIVERGED
 from sb3_ev.policies.stock import ACTIVATIONS, why_not_stock
-from sb3_ev.rollout.buffer import check_finite
 from sb3_ev.rollout.sampling import Sampler
+from sb3_ev.support.checks import check_finite
 
 _NOISE_ROWS = 256
 

@@ -8,7 +8,7 @@ from stable_baselines3.common.utils import obs_as_tensor
 
 from sb3_ev.policies.evaluation import explaining_nan
 from sb3_ev.policies.kinds import blank_memory, extra_inputs
-from sb3_ev.rollout.buffer import check_finite
+from sb3_ev.support.checks import check_finite
 
 
 class Sampler:

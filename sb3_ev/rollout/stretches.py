@@ -12,9 +12,9 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
 from sb3_ev.policies.episodes import Episodes, entries, join_observations, map_observations
-from sb3_ev.rollout.buffer import check_finite
 from sb3_ev.rollout.collector import Collector, EpisodeListener, Step, StepListener
 from sb3_ev.rollout.pieces import Pieces
+from sb3_ev.support.checks import check_finite
 
 
 class _Piece(NamedTuple):

@@ -88,7 +88,8 @@ def set_gradients(owner: str, parameters: Sequence[Tensor], gradients: dict[Tens
         cure = "the criterion and " if owner == "baseline" else ""
         raise ValueError(
             f"The {owner}'s gradient is NaN or infinite, so the update was not applied. Check {cure}any custom "
-            "layers, lower the learning rate, or tame huge rewards with center_returns=True or VecNormalize."
+            "layers, or tame huge rewards with VecNormalize. With EVPG or Reinforce, a lower learning_rate or "
+            "center_returns=True can help too."
         )
     for parameter in parameters:
         parameter.grad = _laid_out_as(parameter, gradients[parameter]) if parameter in gradients else None

@@ -101,11 +101,6 @@ def _reach(given: Mapping[str, Any], algos: Collection[str], origins: Origins) -
     return reach
 
 
-def shared_settings(env_id: str, conf_file: str | Path | None, overrides: dict[str, Any]) -> dict[str, Any]:
-    """What the episodic methods of a new study train with."""
-    return read_settings(env_id, conf_file, overrides, EPISODIC, Origins()).shared
-
-
 def method_settings(
     method: str, env_id: str, shared: dict[str, Any], evac: dict[str, Any] | None = None
 ) -> tuple[str, dict[str, Any]]:

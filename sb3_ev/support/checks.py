@@ -1,4 +1,4 @@
-"""Checks of single values that users pass in. Each returns a plain Python value, or says what to give instead."""
+"""Checks of what users and their environments hand in. A setting comes back as a plain Python value."""
 
 import difflib
 import math
@@ -60,3 +60,15 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_ | numbers.Integral) or value not in (0, 1):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def check_finite(kind: str, numbers: Any) -> None:
+    """Refuse NaN or infinity in rewards or observations, naming the entry of a Dict."""
+    if isinstance(numbers, dict):
+        for key, entry in numbers.items():
+            check_finite(f"{kind} (key {key!r})", entry)
+    elif numbers.dtype.kind == "f" and not np.isfinite(numbers).all():
+        raise ValueError(
+            f"The environment returned a NaN or infinite {kind}, and nothing was learned from this batch. "
+            "Fix the environment: SB3's VecCheckNan wrapper stops at the step where it happens."
+        )

@@ -342,9 +342,16 @@ def test_a_bad_criterion_changes_no_weight():
     model = small().learn(1)
     before, factors = weights(model), iter([1, 1, np.nan])
     model.criterion = lambda estimate: evs(estimate) * next(factors)
-    with pytest.raises(ValueError, match="NaN"):
+    with pytest.raises(ValueError, match=r"NaN.*VecNormalize\. With EVPG or Reinforce, a lower learning_rate"):
         model.learn(1)
     assert weights(model).equal(before)
+
+
+def test_diverged_weights_name_a_setting_that_evac_has():
+    model = small()
+    model.policy.action_net.weight.data[0] = np.nan
+    with pytest.raises(ValueError, match="target_kl"):
+        model.learn(1)
 
 
 @pytest.mark.parametrize("edit", ["rewards", "advantages and returns", "rewards and recompute"])

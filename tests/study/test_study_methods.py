@@ -12,8 +12,9 @@ from toys import Toy
 import sb3_ev
 from sb3_ev.cli import main
 from sb3_ev.study import Variant, compare
-from sb3_ev.study.methods import method_settings, shared_settings
+from sb3_ev.study.methods import method_settings, read_settings
 from sb3_ev.study.names import label
+from sb3_ev.study.origins import Origins
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 SMALL = {"seeds": 1, "probes": 0, "n_timesteps": 40}
@@ -21,6 +22,19 @@ SMALL = {"seeds": 1, "probes": 0, "n_timesteps": 40}
 
 def stored(method):
     return json.loads(Path(f"study/runs/{method}/seed-0.json").read_text())["hyperparams"]
+
+
+def shared_settings(env_id, conf_file, overrides):
+    return read_settings(env_id, conf_file, overrides, ["evpg"], Origins()).shared
+
+
+def test_peers_get_our_wrappers_and_keep_their_tuning():
+    shared = shared_settings("CartPole-v1", "paper/cartpole-config1", {"env_wrapper": "a.B", "normalize": True})
+    with pytest.raises(ValueError, match="max_updates:None"):
+        method_settings("sb3-ppo", "CartPole-v1", shared)
+    shared["max_updates"] = None
+    algo, settings = method_settings("sb3-ppo", "CartPole-v1", shared)
+    assert (algo, settings["env_wrapper"], settings["normalize"], settings["n_steps"]) == ("ppo", "a.B", True, 32)
 
 
 def test_a_peer_keeps_zoos_tuning_and_none_of_its_wrappers():

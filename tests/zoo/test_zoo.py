@@ -14,7 +14,7 @@ from toys import Masked, weights
 
 from sb3_ev import EVAC, EVPG, Reinforce, evm, zoo
 from sb3_ev.cli import main
-from sb3_ev.study.methods import method_settings, read_settings, shared_settings
+from sb3_ev.study.methods import read_settings
 from sb3_ev.study.origins import Origins
 from sb3_ev.zoo import config
 
@@ -172,17 +172,8 @@ def test_every_packaged_entry_trains(name, env_id):
 
 @pytest.mark.parametrize(("name", "env_id"), [pair for pair in PACKAGED if re.match("paper/(?!cartpole)", pair[0])])
 def test_the_papers_bonus_is_the_authors_term_except_in_a_study_made_without_it(name, env_id):
-    assert shared_settings(env_id, name, {})["ent_term"] == "sampled"
+    assert read_settings(env_id, name, {}, ["evpg"], Origins()).shared["ent_term"] == "sampled"
     assert read_settings(env_id, name, {}, ["evpg"], Origins.of_format_1(env_id)).shared["ent_term"] == "entropy"
-
-
-def test_peers_get_our_wrappers_and_keep_their_tuning():
-    shared = shared_settings("CartPole-v1", "paper/cartpole-config1", {"env_wrapper": "a.B", "normalize": True})
-    with pytest.raises(ValueError, match="max_updates:None"):
-        method_settings("sb3-ppo", "CartPole-v1", shared)
-    shared["max_updates"] = None
-    algo, settings = method_settings("sb3-ppo", "CartPole-v1", shared)
-    assert (algo, settings["env_wrapper"], settings["normalize"], settings["n_steps"]) == ("ppo", "a.B", True, 32)
 
 
 def test_zoos_evaluation_obeys_masks():
