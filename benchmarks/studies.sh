@@ -77,8 +77,8 @@ case $name in
     flags="$flags --hyperparams policy_kwargs:dict(net_arch=[256,256])" ;;
   entropy-*) flags="$minigrid max_updates:1000 --probes 0 --methods a2c true-entropy=a2c ent_term:entropy" ;;
   long-*) flags="$untuned --seeds 2 --n-timesteps 1000000 --methods evac $(tuned_evac) sb3-ppo-defaults sb3-ppo" ;;
-  sac-pendulum) flags="$untuned --seeds 3 --n-timesteps 20000 --methods evac sb3-sac-defaults" ;;
-  sac-hopper) flags="$untuned --seeds 2 --n-timesteps 100000 --methods evac sb3-sac-defaults" ;;
+  sac-pendulum) flags="$untuned --goal $goal --seeds 3 --methods evac sb3-sac-defaults" ;;
+  sac-hopper) flags="$untuned --seeds 2 --n-timesteps 40000 --methods evac sb3-sac-defaults" ;;
   criteria-*-undiscounted) flags="$criteria discount_steps:False" ;;
   criteria-*) flags=$criteria ;;
   paper-cartpole-config[18] | paper-acrobot) flags="$paper --seeds 5" ;;

@@ -22,9 +22,8 @@ Hopper-v5:
 
 HalfCheetah-v5:
   policy: MlpPolicy
-  policy_kwargs: "dict(net_arch=[128, 128], log_std_init=-1.5)"
+  policy_kwargs: "dict(net_arch=[128, 128], activation_fn=nn.ReLU)"
   n_timesteps: !!float 1e6
-  normalize: "dict(norm_reward=False)"
-  gamma: 0.99
+  n_envs: 4
+  gamma: 0.98
   gae_lambda: 0.92
-  ent_coef: 0.005
