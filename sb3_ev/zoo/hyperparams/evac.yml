@@ -22,8 +22,10 @@ Hopper-v5:
 
 HalfCheetah-v5:
   policy: MlpPolicy
-  policy_kwargs: "dict(net_arch=[128, 128], activation_fn=nn.ReLU)"
+  policy_kwargs: "dict(net_arch=[128, 128], activation_fn=nn.ReLU, log_std_init=-1.3)"
   n_timesteps: !!float 1e6
   n_envs: 4
-  gamma: 0.98
-  gae_lambda: 0.92
+  normalize: "dict(norm_reward=False)"
+  gamma: 0.993
+  gae_lambda: 0.85
+  ent_coef: 0.006
