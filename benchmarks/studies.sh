@@ -81,7 +81,8 @@ case $name in
   sac-hopper) flags="$untuned --seeds 2 --n-timesteps 40000 --methods evac sb3-sac-defaults" ;;
   criteria-*-undiscounted) flags="$criteria discount_steps:False" ;;
   criteria-*) flags=$criteria ;;
-  paper-cartpole-config[18] | paper-acrobot) flags="$paper --seeds 5" ;;
+  paper-cartpole-config[18]) flags="$paper --seeds 3" ;;
+  paper-acrobot) flags="$paper --seeds 5" ;;
   paper-cartpole-* | paper-lunarlander) flags="$paper --seeds 3 --hyperparams max_updates:2500" ;;
   paper-gotodoor-k5) flags=$minigrid ;;
   paper-gotodoor-*) flags="$minigrid max_updates:5000" ;;
