@@ -6,7 +6,7 @@ from pathlib import Path
 import sb3_ev
 
 PACKAGE = Path(sb3_ev.__file__).parent
-PARTS = ["cli", "study", "zoo", "algorithms", "variance", "steps", "baseline", "rollout", "gradients", "policies"]
+PARTS = ["cli", "study", "zoo", "algorithms", "variance", "optim", "baseline", "rollout", "gradients", "policies"]
 
 
 def depth(module):

@@ -1,1 +1,8 @@
-"""Reinforce, EVPG and what they share."""
+"""The algorithms, a folder for each."""
+
+from sb3_ev.algorithms.common.base import Algorithm
+from sb3_ev.algorithms.evac import EVAC
+from sb3_ev.algorithms.evpg import EVPG, Reinforce
+
+#: By their names in RL Zoo and in studies.
+ALGORITHMS: dict[str, type[Algorithm]] = {each._description.name: each for each in (Reinforce, EVPG, EVAC)}

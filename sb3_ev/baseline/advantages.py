@@ -1,9 +1,9 @@
-"""Generalized advantage estimation (Schulman and others, 2016) over pieces of episodes."""
+"""Generalized advantage estimation (Schulman and others, 2016) over segments of episodes."""
 
 import numpy as np
 
-from sb3_ev.rollout.pieces import Pieces
-from sb3_ev.rollout.returns import discounted_sums
+from sb3_ev.rollout.storage.returns import discounted_sums
+from sb3_ev.rollout.storage.segments import Segments
 
 #: Advantages are cut off at so many standard deviations, so that a few surprises cannot take over a step.
 _LARGEST = 5.0
@@ -11,21 +11,21 @@ _LARGEST = 5.0
 _ROUNDING = 1e-6
 
 
-def next_values(pieces: Pieces, values: np.ndarray) -> np.ndarray:
+def next_values(segments: Segments, values: np.ndarray) -> np.ndarray:
     """From a value for each row, the value of the state that each step led to."""
-    return values.take(pieces.step_rows + 1, mode="clip") * pieces.continues
+    return values.take(segments.step_rows + 1, mode="clip") * segments.continues
 
 
-def gae(pieces: Pieces, values: np.ndarray, gamma: float, gae_lambda: float) -> np.ndarray:
-    """A_t = sum over u >= t of (gamma lambda)^(u - t) (R_u + gamma V(S_(u+1)) - V(S_u)), within each piece."""
-    errors = pieces.rewards + gamma * next_values(pieces, values) - values[pieces.step_rows]
-    return discounted_sums(errors, pieces.lengths, gamma * gae_lambda)
+def gae(segments: Segments, values: np.ndarray, gamma: float, gae_lambda: float) -> np.ndarray:
+    """A_t = sum over u >= t of (gamma lambda)^(u - t) (R_u + gamma V(S_(u+1)) - V(S_u)), within each segment."""
+    errors = segments.rewards + gamma * next_values(segments, values) - values[segments.step_rows]
+    return discounted_sums(errors, segments.lengths, gamma * gae_lambda)
 
 
-def rewards_behind(changes: np.ndarray, pieces: Pieces, decay: float) -> np.ndarray:
+def rewards_behind(changes: np.ndarray, segments: Segments, decay: float) -> np.ndarray:
     """The change of rewards that would change the advantages by so much."""
     later = np.roll(changes, -1)
-    later[np.cumsum(pieces.lengths) - 1] = 0
+    later[np.cumsum(segments.lengths) - 1] = 0
     return changes - decay * later
 
 

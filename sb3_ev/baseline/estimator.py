@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sb3_ev.baseline.centring import Centring, Targets
 from sb3_ev.baseline.criteria import Estimate, independent_rows
-from sb3_ev.baseline.siblings import Siblings
+from sb3_ev.baseline.group_baseline import GroupBaseline
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.policies.episodes import Episodes
 
@@ -40,7 +40,7 @@ class Estimator:
     step_discount: float
     uses_net: bool = True
     centring: Centring | None = None
-    siblings: Siblings | None = None
+    siblings: GroupBaseline | None = None
     group_size: int = 1
 
     def batch(self, episodes: Episodes, returns: np.ndarray, times: np.ndarray) -> Batch:

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from sb3_ev.gradients.graph import Graph
 from sb3_ev.gradients.hooks import without_hooks
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import Evaluation, evaluate
+from sb3_ev.policies.roles import Graph
 
 _N_PROBES = 2
 

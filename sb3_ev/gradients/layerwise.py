@@ -10,12 +10,12 @@ from stable_baselines3.common.distributions import DiagGaussianDistribution
 from torch import Tensor, nn
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
-from sb3_ev.gradients.graph import Graph
-from sb3_ev.gradients.layout import Layout
+from sb3_ev.gradients.padding import Layout
 from sb3_ev.gradients.rules import LAYERS_WITH_RULES, Rule, VectorRule, layer_rules, scale_rows
 from sb3_ev.policies.alterations import is_altered
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import evaluate
+from sb3_ev.policies.roles import Graph
 from sb3_ev.policies.stock import why_not_stock
 
 

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from sb3_ev.gradients.episodewise import EpisodewiseScores
-from sb3_ev.gradients.graph import Graph
 from sb3_ev.gradients.hooks import without_hooks
 from sb3_ev.gradients.layerwise import LayerwiseScores, NoRuleError
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import Evaluation, evaluate, evaluation_mode, release_distribution
 from sb3_ev.policies.kinds import is_recurrent
+from sb3_ev.policies.roles import Graph
 
 OnePass = LayerwiseScores | EpisodewiseScores
 

@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.grad import conv1d_weight, conv2d_weight, conv3d_weight
 
-from sb3_ev.gradients.layout import Layout
+from sb3_ev.gradients.padding import Layout
 
 # Measured on a CPU. They choose between two exact ways, so they affect only the speed.
 _LEAST_SPARED = 2**18
@@ -110,8 +110,8 @@ class LinearRule:
             left, right = sides[::-1] if self.transposed else sides
             out.copy_(torch.bmm(left.mT, right).flatten(1))
             return
-        pieces = zip(weighted.T.split(self._row_counts, 1), self._wide_by_episode, self._blocks(out), strict=True)
-        for narrow, wide, block in pieces:
+        segments = zip(weighted.T.split(self._row_counts, 1), self._wide_by_episode, self._blocks(out), strict=True)
+        for narrow, wide, block in segments:
             torch.mm(narrow, wide, out=block)
 
     def project(self, upstream: Tensor) -> Tensor:
@@ -119,9 +119,9 @@ class LinearRule:
             products = self.layout.unpad(torch.bmm(self._wide_by_episode, self._blocks(upstream).mT))
             return _row_sums(products.mul_(self.narrow))
         products = self.narrow.new_empty(self.narrow.shape)
-        pieces = products.flatten(0, -2).split(self._row_counts)
-        for wide, block, piece in zip(self._wide_by_episode, self._blocks(upstream).mT, pieces, strict=True):
-            torch.mm(wide, block, out=piece)
+        segments = products.flatten(0, -2).split(self._row_counts)
+        for wide, block, segment in zip(self._wide_by_episode, self._blocks(upstream).mT, segments, strict=True):
+            torch.mm(wide, block, out=segment)
         return _row_sums(products.mul_(self.narrow))
 
     def squared_norms(self) -> Tensor:

@@ -45,26 +45,26 @@ def entries(observations: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class Episodes:
-    """K episodes, or pieces of episodes, laid end to end: each tensor has ``sum(lengths)`` rows.
+    """K episodes, or segments of episodes, laid end to end: each tensor has ``sum(lengths)`` rows.
 
-    :ivar memory: for an LSTM, the state that each starts from, laid out as ``blank_memory`` is. None is blank.
+    :ivar lstm_states: for an LSTM, the state that each starts from, laid out as ``initial_lstm_states`` is. None is blank.
     """
 
     observations: PyTorchObs
     actions: Tensor
     lengths: Sequence[int]
     action_masks: Tensor | None = None
-    memory: Tensor | None = None
+    lstm_states: Tensor | None = None
 
     @staticmethod
     def join(parts: Sequence["Episodes"]) -> "Episodes":
-        masks, memories = ([getattr(part, name) for part in parts] for name in ("action_masks", "memory"))
+        masks, all_states = ([getattr(part, name) for part in parts] for name in ("action_masks", "lstm_states"))
         return Episodes(
             join_observations(torch.cat, [part.observations for part in parts]),
             torch.cat([part.actions for part in parts]),
             [length for part in parts for length in part.lengths],
             None if masks[0] is None else torch.cat(masks),
-            None if memories[0] is None else torch.cat(memories, 3),
+            None if all_states[0] is None else torch.cat(all_states, 3),
         )
 
     def select(self, rows: slice | Tensor, lengths: Sequence[int], first: int = 0) -> "Episodes":
@@ -74,7 +74,7 @@ class Episodes:
             self.actions[rows],
             lengths,
             None if self.action_masks is None else self.action_masks[rows],
-            None if self.memory is None else self.memory[:, :, :, first : first + len(lengths)].contiguous(),
+            None if self.lstm_states is None else self.lstm_states[:, :, :, first : first + len(lengths)].contiguous(),
         )
 
     def groups(self, size: int) -> Iterator["Episodes"]:
@@ -85,8 +85,8 @@ class Episodes:
             yield self.select(slice(starts[first], starts[first + len(lengths)]), lengths, first)
 
     def cut(self, longest: int) -> "Episodes":
-        """The same steps, with each longer episode in nearly equal pieces. An LSTM's cannot be cut."""
-        if self.memory is not None:
+        """The same steps, with each longer episode in nearly equal segments. An LSTM's cannot be cut."""
+        if self.lstm_states is not None:
             return self
         counts = [(length, math.ceil(length / longest)) for length in self.lengths]
         return replace(self, lengths=[(length + i) // count for length, count in counts for i in range(count)])

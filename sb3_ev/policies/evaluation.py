@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from sb3_ev.policies.episodes import Episodes, padded_rows
-from sb3_ev.policies.kinds import blank_memory, extra_inputs, is_recurrent
+from sb3_ev.policies.kinds import extra_inputs, initial_lstm_states, is_recurrent
 
 DIVERGED = (
     "The policy's output is NaN or infinite. Scale the observations (VecNormalize), "
@@ -40,7 +40,7 @@ def evaluate(policy: Any, steps: Episodes) -> Evaluation:
         actions = steps.actions.long().flatten()
     else:
         actions = steps.actions.reshape(n_rows, -1).float()
-    inputs = extra_inputs(n_rows, steps.action_masks, steps.memory)
+    inputs = extra_inputs(n_rows, steps.action_masks, steps.lstm_states)
     with explaining_nan():
         values, log_probs, entropies = policy.evaluate_actions(steps.observations, actions, **inputs)
     # As in SB3, a distribution with no closed-form entropy gets the sampled one.
@@ -60,18 +60,18 @@ def with_new_actions(policy: Any, steps: Episodes) -> Episodes:
     for chunk in steps.chunks(policy):
         padded, real = as_sequences(policy, chunk)
         with torch.no_grad(), explaining_nan():
-            inputs = extra_inputs(len(padded.actions), padded.action_masks, padded.memory)
+            inputs = extra_inputs(len(padded.actions), padded.action_masks, padded.lstm_states)
             actions = policy(padded.observations, **inputs)[0]
         drawn.append(actions if real is None else actions[real])
     return replace(steps, actions=torch.cat(drawn).reshape(steps.actions.shape).to(steps.actions))
 
 
 def as_sequences(policy: Any, steps: Episodes) -> tuple[Episodes, Tensor | None]:
-    """For an LSTM, episodes of one length with their memory. Also which rows are real, if any are padding."""
+    """For an LSTM, episodes of one length with their LSTM states. Also which rows are real, if any are padding."""
     if not is_recurrent(type(policy)):
         return steps, None
-    if steps.memory is None:
-        steps = replace(steps, memory=blank_memory(policy, len(steps.lengths)))
+    if steps.lstm_states is None:
+        steps = replace(steps, lstm_states=initial_lstm_states(policy, len(steps.lengths)))
     if len(set(steps.lengths)) == 1:
         return steps, None
     rows, real = padded_rows(steps.lengths, steps.actions.device)

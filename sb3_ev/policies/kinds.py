@@ -31,7 +31,7 @@ def uncompiled(policy: Any) -> Any:
     return getattr(policy, "_orig_mod", policy)
 
 
-def blank_memory(policy: Any, n_rows: int) -> Tensor | None:
+def initial_lstm_states(policy: Any, n_rows: int) -> Tensor | None:
     """The LSTM state before an episode: (actor or critic, hidden or cell, layer, row, unit)."""
     if not is_recurrent(type(policy)):
         return None
@@ -39,12 +39,12 @@ def blank_memory(policy: Any, n_rows: int) -> Tensor | None:
     return torch.zeros(2, 2, n_layers, n_rows, n_units, device=policy.device)
 
 
-def extra_inputs(n_rows: int, masks: Any, memory: Tensor | None) -> dict[str, Any]:
+def extra_inputs(n_rows: int, masks: Any, lstm_states: Tensor | None) -> dict[str, Any]:
     """The keyword arguments that maskable and recurrent policies take beyond a plain one's."""
     inputs = {} if masks is None else {"action_masks": masks}
-    if memory is not None:
+    if lstm_states is not None:
         from sb3_contrib.common.recurrent.type_aliases import RNNStates
 
-        inputs["lstm_states"] = RNNStates(tuple(memory[0]), tuple(memory[1]))
-        inputs["episode_starts"] = memory.new_zeros(n_rows)
+        inputs["lstm_states"] = RNNStates(tuple(lstm_states[0]), tuple(lstm_states[1]))
+        inputs["episode_starts"] = lstm_states.new_zeros(n_rows)
     return inputs

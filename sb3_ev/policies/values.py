@@ -54,6 +54,10 @@ class ValueFunction:
         if not self._is_stock:
             return evaluate(policy, prepared).values
         steps, real = as_sequences(policy, prepared)
-        state = () if steps.memory is None else (tuple(steps.memory[1]), steps.memory.new_zeros(len(steps.actions)))
+        state = (
+            ()
+            if steps.lstm_states is None
+            else (tuple(steps.lstm_states[1]), steps.lstm_states.new_zeros(len(steps.actions)))
+        )
         values = policy.predict_values(steps.observations, *state).flatten()
         return values if real is None else values[real]

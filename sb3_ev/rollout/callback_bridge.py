@@ -178,8 +178,8 @@ class CallbackBridge:
             observations[step.indices] = step.observations
         masks = None if step.action_masks is None else torch.as_tensor(self._widen(step.action_masks, fill=True))
         actions = torch.as_tensor(self._widen(step.actions), device=device)
-        memory = self.collector.sampler.previous_memory
-        steps = Episodes(obs_as_tensor(observations, device), actions, [1] * self.n_envs, masks, memory)
+        lstm_states = self.collector.sampler.previous_lstm_states
+        steps = Episodes(obs_as_tensor(observations, device), actions, [1] * self.n_envs, masks, lstm_states)
         with torch.no_grad():
             result = evaluate(self.collector.sampler.policy, steps)
         return {"obs_tensor": steps.observations, "values": result.values[:, None], "log_probs": result.log_probs}

@@ -7,11 +7,11 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
 
+from sb3_ev.policies.fast_sampling import make_sampler
 from sb3_ev.policies.kinds import is_maskable
-from sb3_ev.rollout.fast_sampling import make_sampler
-from sb3_ev.rollout.masks import read_masks, require_masks
-from sb3_ev.rollout.sampling import Sampler
-from sb3_ev.rollout.steppers import make_stepper
+from sb3_ev.policies.sampling import Sampler
+from sb3_ev.rollout.envs.masks import read_masks, require_masks
+from sb3_ev.rollout.envs.steppers import make_stepper
 
 
 class Step(NamedTuple):

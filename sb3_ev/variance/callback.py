@@ -5,7 +5,7 @@ import math
 from stable_baselines3.common.type_aliases import GymEnv
 
 from sb3_ev.rollout.callback_bridge import RolloutCallback
-from sb3_ev.rollout.resets import allows_early_resets, share_environments
+from sb3_ev.rollout.envs.resets import allows_early_resets, share_environments
 from sb3_ev.support import checks
 from sb3_ev.variance.environment import as_in_training
 from sb3_ev.variance.probe import GradientVariance, check_model, gradient_variance, own_random_numbers, probe_seed

@@ -10,8 +10,8 @@ from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.utils import check_for_correct_spaces
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
-from sb3_ev.rollout.environments import wrap_env
-from sb3_ev.rollout.resets import layers
+from sb3_ev.rollout.envs.resets import layers
+from sb3_ev.rollout.envs.wrapping import wrap_env
 
 
 @contextmanager

@@ -18,10 +18,10 @@ from sb3_ev.baseline.estimator import Estimator, plain_gradients, reduction_rati
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.policies.evaluation import evaluation_mode
 from sb3_ev.policies.kinds import uncompiled
-from sb3_ev.rollout.buffer import EpisodeBuffer
-from sb3_ev.rollout.resets import allows_early_resets, resets_restart
-from sb3_ev.rollout.starts import require_seeded_resets
-from sb3_ev.rollout.whole_episodes import DEFAULT_STEP_LIMIT, EpisodeCollector
+from sb3_ev.rollout.envs.resets import allows_early_resets, resets_restart
+from sb3_ev.rollout.envs.starts import require_seeded_resets
+from sb3_ev.rollout.episode_collector import DEFAULT_STEP_LIMIT, EpisodeCollector
+from sb3_ev.rollout.storage.episode_buffer import EpisodeBuffer
 from sb3_ev.support import checks
 from sb3_ev.variance.environment import as_in_training
 

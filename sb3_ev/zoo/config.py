@@ -12,7 +12,7 @@ import gymnasium as gym
 from stable_baselines3 import PPO
 
 from sb3_ev import EVAC, EVPG
-from sb3_ev.algorithms import arguments
+from sb3_ev.algorithms.common import arguments
 from sb3_ev.support import checks, extras
 from sb3_ev.zoo import entries, python_text, spelling, structured, yaml_file
 

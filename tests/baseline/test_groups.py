@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNorm
 from toys import TINY, Counter, Toy, Watch
 
 from sb3_ev import EVPG, Estimate, Reinforce, evm, evv, gradient_variance
-from sb3_ev.baseline.siblings import Siblings
+from sb3_ev.baseline.group_baseline import GroupBaseline
 
 
 @pytest.mark.filterwarnings("error:Episodes that were reset")
@@ -41,7 +41,7 @@ def test_siblings_share_their_start_and_groups_do_not(n_envs, vec_env, wrap):
 
 
 def test_worked_example():
-    siblings, times = Siblings(), np.array([0, 1, 0, 1, 2, 0, 0])
+    siblings, times = GroupBaseline(), np.array([0, 1, 0, 1, 2, 0, 0])
     advantages = torch.tensor([4.0, 1, 2, -3, 7, 1, 1])
     assert siblings.subtraction(times, 2)(advantages).tolist() == [2, 4, -2, -4, 7, 0, 0]
     siblings.update(advantages, times, 2)

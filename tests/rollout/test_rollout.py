@@ -16,8 +16,8 @@ from torch import nn
 from toys import TINY, VECTOR, Counter, Toy, Watch, weights
 
 from sb3_ev import EVPG, Reinforce
+from sb3_ev.policies.fast_sampling import make_sampler
 from sb3_ev.policies.stock import ACTIVATIONS
-from sb3_ev.rollout.fast_sampling import make_sampler
 
 
 def counters(lengths, vec_env=DummyVecEnv, wrap=lambda env: env):

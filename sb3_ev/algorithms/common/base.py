@@ -1,0 +1,343 @@
+"""SB3's on-policy life cycle, as all our algorithms go through it."""
+
+import math
+import warnings
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import torch
+from stable_baselines3.common.base_class import maybe_make_env
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.policies import (
+    ActorCriticCnnPolicy,
+    ActorCriticPolicy,
+    BasePolicy,
+    MultiInputActorCriticPolicy,
+)
+from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
+from stable_baselines3.common.vec_env import VecEnv
+
+from sb3_ev.algorithms.common import arguments, schedules
+from sb3_ev.algorithms.common.description import Description
+from sb3_ev.algorithms.common.log_throttle import LogThrottle
+from sb3_ev.algorithms.common.recipe import Recipe, RecipeValues
+from sb3_ev.algorithms.common.saving import VersionedAlgorithm
+from sb3_ev.algorithms.common.schedules import Progress
+from sb3_ev.algorithms.common.setup_warnings import setup_warnings
+from sb3_ev.policies.episodes import entries, map_observations
+from sb3_ev.policies.evaluation import evaluation_mode
+from sb3_ev.policies.kinds import is_maskable, uncompiled
+from sb3_ev.policies.roles import ParameterRoles
+from sb3_ev.rollout.callback_bridge import CallbackBridge, CallbackLocals, advance_progress_bars, needs_steps
+from sb3_ev.rollout.collector import Collector, StepListener
+from sb3_ev.rollout.envs.masks import check_masks, require_masks
+from sb3_ev.rollout.envs.wrapping import wrap_env
+from sb3_ev.support import checks
+from sb3_ev.support.threads import one_torch_thread
+
+Model = TypeVar("Model", bound="Algorithm")
+
+#: What the policy's optimizer is built with where no algorithm uses it, since users' own code may.
+PPO_LEARNING_RATE = 3e-4
+#: Steps times parameters. Below this, an MLP's update loses more to waking threads than it gains from them.
+_WORK_WORTH_SHARING = 10**9
+
+
+class Algorithm(VersionedAlgorithm):
+    """Plays a batch, then updates. The policy, the settings and the environments are read anew for each batch."""
+
+    policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {
+        "MlpPolicy": ActorCriticPolicy,
+        "CnnPolicy": ActorCriticCnnPolicy,
+        "MultiInputPolicy": MultiInputActorCriticPolicy,
+    }
+    _collector_class: ClassVar[type[Collector]]
+    _description: ClassVar[Description]
+    _recipe_class: ClassVar[type[Recipe]]
+    recipe: RecipeValues | None
+    max_updates: int | None = None
+    target_kl: float | Schedule | None
+    # SB3 types these for its own rollouts, a gradient that is always clipped, and settings that are never None.
+    rollout_buffer: Any
+    max_grad_norm: Any
+    n_steps: Any
+    ent_coef: Any
+
+    def __init__(
+        self, policy: str | type[BasePolicy], env: GymEnv | str | None, unknown: dict[str, Any], **settings: Any
+    ) -> None:
+        """:param settings: SB3's own"""
+        arguments.refuse_unknown(self._algorithm, unknown, arguments.argument_names(type(self)) if unknown else set())
+        arguments.refuse_instance(policy)
+        # SB3 requires all of these, and each algorithm has a use for only some.
+        unused: dict[str, Any] = {
+            "n_steps": 1,
+            "gae_lambda": 1.0,
+            "vf_coef": 0.0,
+            "learning_rate": PPO_LEARNING_RATE,
+            "max_grad_norm": None,
+        }
+        unused |= {"use_sde": False, "sde_sample_freq": -1}
+        settings |= {"policy": policy, "env": None if env is None else maybe_make_env(env, settings["verbose"])}
+        super().__init__(_init_setup_model=False, **(unused | settings))
+        #: How the latest batch was played and differentiated, with the reason if not by the fast path.
+        self.sampling_path: str | None = None
+        self.gradient_path: str | None = None
+        self._collector: Any = None
+        self._roles = ParameterRoles()
+        self._unwatched = False
+        #: Over the model's whole life, whatever ``reset_num_timesteps`` does.
+        self._steps_learned = 0
+        self._usual_spread: float | None = None
+
+    # Set-up
+
+    _wrap_env = staticmethod(wrap_env)
+
+    @property
+    def _network(self) -> Any:
+        return uncompiled(self.policy)
+
+    def _get_policy_from_name(self, policy_name: str) -> type[BasePolicy]:
+        return arguments.policy_named(policy_name, self.policy_aliases)
+
+    def _check_settings(self) -> None:
+        """Runs at set-up, after ``load`` and before each batch."""
+        arguments.check_settings(self)
+        self._recipe = self._recipe_class.with_changes(self.recipe)
+
+    def _setup_model(self) -> None:
+        if not hasattr(self, "observation_space"):
+            raise ValueError(f"{self._algorithm} needs an environment: pass one, or its id, as env.")
+        self._check_settings()
+        self._setup_lr_schedule()
+        self.set_random_seed(self.seed)
+        make_policy: Any = self.policy_class
+        policy = make_policy(self.observation_space, self.action_space, self.lr_schedule, **self.policy_kwargs)
+        self.policy = policy.to(self.device)
+        self._maybe_recommend_cpu()
+        self._roles = ParameterRoles.of(self.policy)
+        if self.env is not None and is_maskable(self.policy_class):
+            require_masks(self.env)
+
+    def _sync_parameters(self) -> None:
+        """Take note of a new policy or layer."""
+        self._roles = self._roles.updated(self._network)
+
+    def _setup_learn(
+        self,
+        total_timesteps: int,
+        callback: MaybeCallback = None,
+        reset_num_timesteps: bool = True,
+        tb_log_name: str = "run",
+        progress_bar: bool = False,
+    ) -> tuple[int, BaseCallback]:
+        if self.env is None:
+            raise ValueError("This model has no environment. Pass env to load, or call set_env.")
+        self._check_settings()
+        checks.number("total_timesteps", total_timesteps)
+        if not self._takes_up_episodes(self.env):
+            self._last_obs = None
+        resets = reset_num_timesteps or self._last_obs is None
+        total_timesteps, callback = super()._setup_learn(
+            total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
+        )
+        if resets:
+            self._start_over(self.env)
+        self._collector_for(self.env)
+        for message in (*setup_warnings(self.env, self._network, callback), *self._setup_warnings()):
+            warnings.warn(message, stacklevel=3)  # The user's call to learn.
+        return total_timesteps, callback
+
+    @abstractmethod
+    def _setup_warnings(self) -> list[str]:
+        """Warnings for this algorithm alone."""
+
+    def _takes_up_episodes(self, env: VecEnv) -> bool:
+        """Whether a call to ``learn`` with ``reset_num_timesteps=False`` goes on where the last one stopped."""
+        return True
+
+    # Playing
+
+    def _next_n_steps(self) -> int:
+        return self.n_steps
+
+    def _attach(self, env: VecEnv, fresh: bool) -> None:
+        """Start in environments that may hold another task."""
+        self._collector = self._collector_class(env, self._last_obs, fresh)
+
+    def _start_over(self, env: VecEnv) -> None:
+        """Go on from ``_last_obs``, which a reset has just returned."""
+        if self._collector is None or self._collector.env is not env:
+            self._attach(env, fresh=True)
+        else:
+            self._collector.start_over(self._last_obs)
+
+    def _collector_for(self, env: VecEnv) -> Any:
+        if self._last_obs is None:
+            self._last_obs = env.reset()  # type: ignore[assignment]
+            self._start_over(env)
+        elif self._collector is None or self._collector.env is not env:
+            self._attach(env, fresh=False)
+        elif not all(map(_same, entries(self._last_obs), entries(self._collector.stepper.observations))):
+            # As in SB3, whoever resets the environments leaves the result in _last_obs.
+            self._start_over(env)
+        return self._collector
+
+    def collect_rollouts(
+        self, env: VecEnv, callback: BaseCallback, rollout_buffer: Any, n_rollout_steps: int | None = None
+    ) -> bool:
+        """Play one batch. False if a callback stopped it."""
+        self.policy.set_training_mode(False)
+        callback.locals.pop("values", None)  # The last rollout's would hide each step's.
+        callback.update_locals({"self": self, "env": env, "callback": callback, "rollout_buffer": rollout_buffer})
+        callback.update_locals({"n_rollout_steps": n_rollout_steps or self._next_n_steps()})
+        own_env = self.env is env
+        callback.on_rollout_start()
+        if own_env and self.env is not None:  # The callback may have called set_env.
+            env = self.env
+        self._check_settings()
+        collector = self._collector_for(env)
+        offset = self.num_timesteps - collector.n_steps
+        try:
+            on_step = CallbackBridge(self, collector, callback) if needs_steps(callback) else None
+            finished = self._collect(collector, rollout_buffer, n_rollout_steps, on_step)
+        finally:
+            self.num_timesteps = offset + collector.n_steps
+            self._last_obs = map_observations(np.array, collector.stepper.observations)
+            self._last_episode_starts = np.logical_not(collector.mid_episode)
+        advance_progress_bars(callback, self.num_timesteps - self._num_timesteps_at_start)
+        self._report_path("sampling_path", collector.sampler.path)
+        if finished:
+            callback.update_locals(self._locals_at_rollout_end())
+            callback.on_rollout_end()
+        return finished
+
+    def _locals_at_rollout_end(self) -> dict[str, Any]:
+        return {}
+
+    @abstractmethod
+    def _collect(self, collector: Any, buffer: Any, n_rollout_steps: int | None, on_step: StepListener | None) -> bool:
+        """Fill the buffer, unless ``on_step`` returns False."""
+
+    def _end_episode(self, info: dict[str, Any]) -> None:
+        self._episode_num += 1
+        self._update_info_buffer([info], np.ones(1, dtype=bool))
+
+    # Learning
+
+    def _progress(self, n_steps: int) -> Progress:
+        """Where the model stands once it has learned from this batch."""
+        done = 1 - self._current_progress_remaining
+        return Progress(self._steps_learned + n_steps, self.num_timesteps - self._num_timesteps_at_start, done)
+
+    def _kl_budget(self, n_steps: int, spread: float, worth: float = 1.0) -> float:
+        """For a batch whose advantages have this spread, which is remembered, and whose steps each count ``worth``."""
+        if self.target_kl is not None:
+            return checks.rate_at("target_kl", self.target_kl, self._current_progress_remaining)
+        surprise, self._usual_spread = schedules.surprise(spread, self._usual_spread)
+        return surprise * schedules.kl_budget(self._progress(n_steps), worth * n_steps, self.action_space)
+
+    @contextmanager
+    def _computing(self, n_steps: int, sampling_path: str | None) -> Iterator[None]:
+        """Passes over a batch are those of the policy that played, whatever mode a callback has left it in."""
+        is_small = sampling_path == "numpy" and n_steps * self._roles.size < _WORK_WORTH_SHARING
+        with one_torch_thread(is_small), evaluation_mode(self._network):
+            yield
+
+    def _report_path(self, name: str, path: str) -> None:
+        if self.verbose >= 1 and path != getattr(self, name):
+            self.logger.info(f"{name}: {path}")
+        setattr(self, name, path)
+
+    def _finish_update(self, metrics: dict[str, float], n_steps: int) -> None:
+        self._n_updates += 1
+        self._steps_learned += n_steps
+        if isinstance(log_std := getattr(self._network, "log_std", None), torch.Tensor):
+            metrics["train/std"] = log_std.exp().mean().item()
+        for key, value in metrics.items():
+            if math.isfinite(value):
+                self.logger.record(key, value)
+        self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")
+
+    def _learning(self) -> AbstractContextManager[None]:
+        """Surrounds the batches of a call to ``learn``."""
+        return nullcontext()
+
+    def learn(
+        self: Model,
+        total_timesteps: int,
+        callback: MaybeCallback = None,
+        log_interval: int | None = 1,
+        tb_log_name: str | None = None,
+        reset_num_timesteps: bool = True,
+        progress_bar: bool = False,
+    ) -> Model:
+        """Train as SB3 does. The last batch is played to its end, so it may pass ``total_timesteps``.
+
+        :param log_interval: log every so many updates, and after the last; None never logs. At 1,
+            files get every update and the console gets one every two seconds.
+        """
+        throttle = LogThrottle(self, log_interval)
+        tb_log_name = tb_log_name or self._algorithm
+        total_timesteps, callback = self._setup_learn(
+            total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
+        )
+        assert self.env is not None
+        max_updates = self.max_updates or math.inf
+        iteration = 0
+        callback.on_training_start(CallbackLocals(locals()), globals())
+        finished = self.num_timesteps >= total_timesteps
+        with self._learning():
+            while not finished and self.collect_rollouts(self.env, callback, self.rollout_buffer, self.n_steps):
+                iteration += 1
+                progress = max(self.num_timesteps / total_timesteps, iteration / max_updates)
+                finished = progress >= 1
+                self._current_progress_remaining = max(0.0, 1.0 - progress)
+                # The variance metrics cost two passes, so an update that nobody will look at goes without.
+                self._unwatched = not (throttle.is_read(iteration) or finished or needs_steps(callback))
+                try:
+                    self.train()
+                finally:
+                    self._unwatched = False
+                callback.update_locals({"iteration": iteration})
+                throttle.after_update(iteration, finished)
+        throttle.finish(iteration)
+        callback.on_training_end()
+        return self
+
+    def predict(
+        self,
+        observation: np.ndarray | dict[str, np.ndarray],
+        state: tuple[np.ndarray, ...] | None = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = False,
+        action_masks: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
+        """Choose actions as SB3 does. A maskable policy also takes ``action_masks``."""
+        if action_masks is None:
+            return super().predict(observation, state, episode_start, deterministic)
+        if not is_maskable(type(self._network)):
+            raise ValueError("This policy cannot obey action_masks. Train with 'MaskableMlpPolicy'.")
+        masks = check_masks(action_masks, self.action_space)
+        return self._network.predict(observation, state, episode_start, deterministic, action_masks=masks)
+
+    # Saving
+
+    def _excluded_save_params(self) -> list[str]:
+        derived = ["_collector", "_recipe", "_roles", "_unwatched", "sampling_path", "gradient_path"]
+        return [*super()._excluded_save_params(), *derived]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The fast sampler holds views of this very model's weights. Log files are opened anew by the next learn.
+        state = vars(self) | {"_collector": None}
+        if not self._custom_logger:
+            state.pop("_logger", None)
+        return state
+
+
+def _same(first: Any, second: Any) -> bool:
+    return np.array_equal(first, second, equal_nan=np.asarray(first).dtype.kind == "f")

@@ -1,0 +1,48 @@
+"""When to write the logs: updates come many times a second, too often for a console."""
+
+import time
+
+from stable_baselines3.common.logger import HumanOutputFormat, Logger
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+
+from sb3_ev.support import checks
+
+CONSOLE_SECONDS = 2.0
+
+
+class LogThrottle:
+    def __init__(self, model: OnPolicyAlgorithm, log_interval: int | None) -> None:
+        self.model = model
+        self.interval = None if log_interval is None else checks.count("log_interval", log_interval)
+        self._logged = 0
+        self._next_print = 0.0
+
+    def is_due(self, iteration: int) -> bool:
+        return self.interval is not None and iteration % self.interval == 0
+
+    def is_read(self, iteration: int) -> bool:
+        """Whether this update's metrics will go anywhere."""
+        logger = self.model.logger
+        return self.is_due(iteration) and (bool(logger.output_formats) or type(logger) is not Logger)
+
+    def after_update(self, iteration: int, is_last: bool) -> None:
+        if not self.is_due(iteration):
+            return
+        logger = self.model.logger
+        writers = logger.output_formats
+        if is_last or self.interval != 1 or time.monotonic() >= self._next_print:
+            self._next_print = time.monotonic() + CONSOLE_SECONDS
+        else:
+            logger.output_formats = [
+                each for each in writers if not isinstance(each, HumanOutputFormat) or each.own_file
+            ]
+        try:
+            self.model.dump_logs(iteration)
+        finally:
+            logger.output_formats = writers
+        self._logged = iteration
+
+    def finish(self, iteration: int) -> None:
+        """Log the last update, if the interval passed over it."""
+        if self.interval and self._logged < iteration:
+            self.model.dump_logs(iteration)

@@ -1,0 +1,151 @@
+"""What this package adds to SB3's zip files: a format version, and a save that cannot leave half a file."""
+
+import base64
+import io
+import json
+import os
+import pickle
+import zipfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar
+
+import torch
+from stable_baselines3.common.base_class import maybe_make_env
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.save_util import load_from_zip_file, open_path, recursive_getattr
+from stable_baselines3.common.type_aliases import GymEnv
+
+from sb3_ev.algorithms.common import arguments
+from sb3_ev.optim import optimizers
+from sb3_ev.policies.kinds import uncompiled
+from sb3_ev.support.files import write_atomically
+
+FORMAT_VERSION = 2
+FORMAT_ENTRY = "sb3_ev.json"
+#: What a model keeps beside its weights. Another algorithm's parameters, or an older file's, may lack any of it.
+_TRAINING_STATE = ("policy.optimizer", "baseline_optimizer", "centring", "siblings")
+
+SavePath = str | Path | io.BufferedIOBase
+Model = TypeVar("Model", bound="VersionedAlgorithm")
+
+
+class VersionedAlgorithm(OnPolicyAlgorithm):
+    """SB3's ``save`` and ``load``, with a stamp in the file."""
+
+    #: The name in saved files and log folders, which subclasses inherit.
+    _algorithm: ClassVar[str]
+
+    def _sync_parameters(self) -> None:
+        raise NotImplementedError
+
+    def get_parameters(self) -> dict[str, dict]:
+        self._sync_parameters()
+        return super().get_parameters()
+
+    def set_parameters(
+        self, load_path_or_dict: Any, exact_match: bool = True, device: torch.device | str = "auto"
+    ) -> None:
+        """Load weights as SB3 does, also those of PPO, A2C or another of our algorithms with the same networks."""
+        states = load_path_or_dict
+        if not isinstance(states, dict):
+            states = load_from_zip_file(_existing(states), device=device, load_data=False)[1]
+        if exact_match and "policy" not in states:
+            raise ValueError(f"The parameters have {sorted(states)} but no 'policy'. Pass a get_parameters() result.")
+        self._sync_parameters()
+        for name, state in states.items():
+            if name in _TRAINING_STATE and name not in self._get_torch_save_params()[0]:
+                continue
+            try:
+                part = uncompiled(recursive_getattr(self, name))
+            except AttributeError as error:
+                raise ValueError(f"{self._algorithm} has no part named {name!r}. Leave that key out.") from error
+            if isinstance(part, torch.optim.Optimizer):
+                optimizers.restore(part, state, list(self.policy.parameters()))
+            else:
+                part.load_state_dict(state, strict=exact_match)
+
+    def save(self, path: SavePath, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
+        """Save as SB3 does. If it fails, an earlier file at ``path`` stays whole."""
+        archive = io.BytesIO()
+        super().save(archive, exclude, include)
+        _write_model(archive, path, self._algorithm)
+
+    @classmethod
+    def load(
+        cls: type[Model],
+        path: SavePath,
+        env: GymEnv | None = None,
+        device: torch.device | str = "auto",
+        custom_objects: dict[str, Any] | None = None,
+        print_system_info: bool = False,
+        force_reset: bool = True,
+        **kwargs: Any,
+    ) -> Model:
+        """Load as SB3 does. Keyword arguments replace saved settings."""
+        path = _existing(path)
+        saved = _read_settings(path, cls._algorithm)
+        arguments.refuse_unknown(cls._algorithm, kwargs, arguments.argument_names(cls))
+        if "stats_window_size" in kwargs:
+            kwargs["_stats_window_size"] = kwargs.pop("stats_window_size")
+        if "criterion" in kwargs:
+            custom_objects = {**(custom_objects or {}), "criterion": kwargs["criterion"]}
+        elif "criterion" not in (custom_objects or {}):
+            _check_criterion_loads(saved)
+        env = None if env is None else maybe_make_env(env, 0)
+        return super().load(path, env, device, custom_objects, print_system_info, force_reset, **kwargs)
+
+
+def _write_model(archive: io.BytesIO, path: SavePath, algorithm: str) -> None:
+    """Stamp SB3's archive and store it where SB3 would."""
+    with zipfile.ZipFile(archive, "a") as opened:
+        opened.writestr(FORMAT_ENTRY, json.dumps({"format_version": FORMAT_VERSION, "algorithm": algorithm}))
+    if not isinstance(path, str | os.PathLike):
+        path.write(archive.getvalue())
+        return
+    target = Path(path)
+    write_atomically(target if target.suffix and not target.is_dir() else Path(f"{target}.zip"), archive.getvalue())
+
+
+def _existing(path: Any) -> Any:
+    """A model that shares its name with a folder lies beside it, with ``.zip`` added."""
+    if isinstance(path, str | os.PathLike) and Path(path).is_dir() and Path(f"{Path(path)}.zip").is_file():
+        return Path(f"{Path(path)}.zip")
+    return path
+
+
+def _read_settings(path: SavePath, algorithm: str) -> dict[str, Any]:
+    """A saved model's settings, still serialized, once its stamp says that this class can open it."""
+    file = open_path(path, "r", suffix="zip")
+    try:
+        with zipfile.ZipFile(file) as archive:
+            if FORMAT_ENTRY not in archive.namelist():
+                raise ValueError(f"{path} was not saved by sb3-ev. Load it with the algorithm that saved it.")
+            stamp = json.loads(archive.read(FORMAT_ENTRY))
+            if stamp["format_version"] > FORMAT_VERSION:
+                raise ValueError(
+                    f"{path} has model format version {stamp['format_version']}, and this sb3-ev reads "
+                    f"up to version {FORMAT_VERSION}. Upgrade sb3-ev to open it."
+                )
+            if stamp["algorithm"] != algorithm:
+                raise ValueError(f"{path} holds a {stamp['algorithm']} model. Open it with {stamp['algorithm']}.load.")
+            return json.loads(archive.read("data"))
+    except zipfile.BadZipFile as error:
+        raise ValueError(f"{path} is not a whole zip file. Give the path of a saved model.") from error
+    finally:
+        if file is not path:
+            file.close()
+
+
+def _check_criterion_loads(settings: dict[str, Any]) -> None:
+    """SB3 drops a setting that it cannot unpickle, which would turn a custom criterion into the default."""
+    criterion = settings.get("criterion")
+    if not isinstance(criterion, dict):
+        return
+    try:
+        pickle.loads(base64.b64decode(criterion[":serialized:"]))
+    except (ImportError, AttributeError, RuntimeError, TypeError) as error:
+        raise ValueError(
+            f"The model's custom criterion cannot be restored ({error}). "
+            "Make it importable, or pass criterion=... to load."
+        ) from error

@@ -1,0 +1,29 @@
+"""Warnings for set-ups that run, but not as their author would think."""
+
+from collections.abc import Iterator
+
+from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
+from torch import nn
+
+from sb3_ev.policies.kinds import is_maskable
+from sb3_ev.rollout.callback_bridge import walk
+from sb3_ev.rollout.envs.masks import MASK_METHOD
+from sb3_ev.rollout.envs.resets import share_environments
+
+
+def setup_warnings(env: VecEnv, policy: nn.Module, callback: BaseCallback) -> Iterator[str]:
+    if any(isinstance(part, EvalCallback) and share_environments(part.eval_env, env) for part in walk(callback)):
+        yield (
+            "EvalCallback plays in the training environment, which cuts training episodes short "
+            "and biases the gradient. Give it an environment of its own."
+        )
+    if any(getattr(layer, "track_running_stats", False) for layer in policy.modules()):
+        yield (
+            "Batch normalization keeps its present statistics here, since the gradient must be that of the "
+            "policy that played. Unless they are pretrained, use LayerNorm or VecNormalize instead."
+        )
+    # Other VecEnvs often leave attribute look-up unimplemented.
+    can_ask = isinstance(env.unwrapped, DummyVecEnv | SubprocVecEnv)
+    if can_ask and not is_maskable(type(policy)) and env.has_attr(MASK_METHOD):
+        yield "The environment has action_masks(), which this policy ignores. Use 'MaskableMlpPolicy' to obey them."

@@ -1,0 +1,138 @@
+"""Trying again when the policy has settled on a poor habit, without losing what it had.
+
+No small step leads out of such a habit, and more noise hardly does. A policy that forgets its last layer learns anew,
+and mostly learns something else.
+"""
+
+from bisect import bisect_left
+from copy import deepcopy
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sb3_ev.policies import initialization
+from sb3_ev.rollout.envs.wrapping import time_limit
+
+#: An attempt is judged once it has had this many steps, by its second and last quarters with so many episodes each.
+_LEAST_STEPS, _LEAST_EPISODES = 100_000, 5
+#: An attempt is flat if it has made at most this share of its gain since its second quarter.
+_FLAT_SHARE = 0.15
+_MOST_RESTARTS = 3
+
+
+def pays_for_living(rewards: np.ndarray) -> bool:
+    """Given the rewards of an untrained policy: whether the task pays for a step, whatever is done in it."""
+    return bool((rewards > 0).mean() >= 0.9)
+
+
+class _Means(NamedTuple):
+    reward: float
+    length: float
+    truncated: float
+
+
+class _Attempt:
+    """The episodes that have ended since the policy's latest start, as running totals after each batch."""
+
+    def __init__(self, step: int) -> None:
+        self._steps, self._totals = [step], [np.zeros(4)]
+        self._running = np.zeros(4)
+        self._first_reward: float | None = None
+
+    def add_episode(self, reward: float, length: int, truncated: bool) -> None:
+        self._running += 1, reward, length, truncated
+
+    def end_batch(self, step: int) -> None:
+        self._steps.append(step)
+        self._totals.append(self._running.copy())
+        if self._first_reward is None and self._running[0]:
+            self._first_reward = self._running[1] / self._running[0]
+
+    @property
+    def n_steps(self) -> int:
+        return self._steps[-1] - self._steps[0]
+
+    def quarter(self, number: int) -> _Means | None:
+        """The means over its first to fourth quarter, or None if too few episodes ended there."""
+        first, last = (bisect_left(self._steps, self._steps[0] + self.n_steps * n // 4) for n in (number - 1, number))
+        count, *sums = self._totals[last] - self._totals[first]
+        return _Means(*(total / count for total in sums)) if count >= _LEAST_EPISODES else None
+
+    def is_flat(self) -> bool:
+        earlier, latest = self.quarter(2), self.quarter(4)
+        if earlier is None or latest is None or self._first_reward is None:
+            return False
+        return latest.reward - earlier.reward <= _FLAT_SHARE * abs(latest.reward - self._first_reward)
+
+
+class _Snapshot:
+    """A model's weights, with the statistics of ``VecNormalize`` that they were fitted to."""
+
+    def __init__(self, model: Any, reward: float) -> None:
+        self.reward, self.policy, self.normalizer = reward, model._network, model.get_vec_normalize_env()
+        self.weights = deepcopy(self.policy.state_dict())
+        held = {} if self.normalizer is None else vars(self.normalizer)
+        self.statistics = {name: deepcopy(held[name]) for name in ("obs_rms", "ret_rms") if name in held}
+
+    def restore(self) -> None:
+        self.policy.load_state_dict(self.weights)
+        for name, statistics in self.statistics.items():
+            setattr(self.normalizer, name, statistics)
+
+
+class Restarts:
+    """The attempts of one call to ``learn`` in one set of environments."""
+
+    def __init__(self, step: int, last_step: float) -> None:
+        self.count = 0
+        self._halfway = (step + last_step) / 2
+        self._attempt = _Attempt(step)
+        #: The best of the earlier attempts, for as long as the present one has not passed it.
+        self._best: _Snapshot | None = None
+        self._is_settled = False
+
+    def add_episode(self, info: dict[str, Any]) -> None:
+        if (episode := info.get("episode")) is not None:  # Monitor's, so in the task's own rewards.
+            self._attempt.add_episode(episode["r"], episode["l"], bool(info.get("TimeLimit.truncated")))
+
+    def review(self, model: Any) -> str | None:
+        """After an update, start the policy again or go back to the best attempt, if it is time. Says what it did."""
+        self._attempt.end_batch(model.num_timesteps)
+        if self._is_settled or self._attempt.n_steps < _LEAST_STEPS or (latest := self._attempt.quarter(4)) is None:
+            return None
+        if self._is_ahead():
+            self._best = None
+        has_time = model.num_timesteps < self._halfway
+        has_stalled = self._attempt.is_flat() and (self._best is not None or _wants_more(model, latest))
+        if (
+            has_stalled
+            and has_time
+            and self.count < _MOST_RESTARTS
+            and initialization.can_forget_actions(model._network)
+        ):
+            self._best = self._best or _Snapshot(model, latest.reward)
+            initialization.forget_actions(model._network, model.policy_kwargs.get("log_std_init"))
+            self._attempt = _Attempt(model.num_timesteps)
+            self.count += 1
+            return f"The reward is flat at {latest.reward:.4g}, so the policy starts again. The best so far is kept."
+        return self.settle() if has_stalled or not has_time else None
+
+    def settle(self) -> str | None:
+        """Go on with the best attempt, and try no more. Says so if that is an earlier one."""
+        best = None if self._is_ahead() else self._best
+        self._best, self._is_settled = None, True
+        if best is None:
+            return None
+        best.restore()
+        return f"The policy goes back to its best attempt, with a reward of {best.reward:.4g}."
+
+    def _is_ahead(self) -> bool:
+        latest = self._attempt.quarter(4)
+        return self._best is None or (latest is not None and latest.reward > self._best.reward)
+
+
+def _wants_more(model: Any, latest: _Means) -> bool:
+    """A solved task is flat too. Dying early, where living pays, is the one sign of failure that needs no goal."""
+    if model.restarts is not None:
+        return model.restarts
+    return model._is_paid_to_live and latest.truncated < 0.5 and latest.length < (time_limit(model.env) or 0) / 2

@@ -1,0 +1,6 @@
+"""EVPG and Reinforce: batches of whole episodes, and an unbiased gradient."""
+
+from sb3_ev.algorithms.evpg.evpg import EVPG
+from sb3_ev.algorithms.evpg.reinforce import Reinforce
+
+__all__ = ["EVPG", "Reinforce"]

@@ -1,0 +1,256 @@
+"""What Reinforce and EVPG share: batches of whole episodes."""
+
+from copy import deepcopy
+from typing import Any, ClassVar
+
+import torch
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.type_aliases import GymEnv, Schedule
+from stable_baselines3.common.utils import update_learning_rate
+from stable_baselines3.common.vec_env import VecEnv
+
+from sb3_ev.algorithms.common import arguments, schedules
+from sb3_ev.algorithms.common.base import Algorithm
+from sb3_ev.algorithms.common.recipe import RecipeValues
+from sb3_ev.algorithms.evpg.recipe import EVPGRecipe
+from sb3_ev.algorithms.evpg.update import Baseline, Update
+from sb3_ev.baseline.centring import Centring
+from sb3_ev.baseline.estimator import Batch, Estimator
+from sb3_ev.baseline.group_baseline import GroupBaseline
+from sb3_ev.optim import optimizers
+from sb3_ev.policies import initialization
+from sb3_ev.rollout.collector import StepListener
+from sb3_ev.rollout.envs.resets import allows_early_resets
+from sb3_ev.rollout.episode_collector import DEFAULT_STEP_LIMIT, EpisodeCollector
+from sb3_ev.rollout.storage.episode_buffer import EpisodeBuffer
+from sb3_ev.support import checks
+
+DEFAULT_LEARNING_RATE = 6e-3
+DEFAULT_ENT_COEF = 0.01
+
+
+class EpisodicAlgorithm(Algorithm):
+    """Plays K episodes, then updates. ``Reinforce`` documents the arguments."""
+
+    _recipe_class = EVPGRecipe
+    _collector_class = EpisodeCollector
+    #: Whether the policy's value output is part of the baseline.
+    _fits_baseline: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        policy: str | type[BasePolicy],
+        env: GymEnv | str | None,
+        learning_rate: float | Schedule = DEFAULT_LEARNING_RATE,
+        *,
+        n_episodes: int | None = None,
+        group_size: int = 1,
+        step: str = "optimizer",
+        target_kl: float | Schedule | None = None,
+        gamma: float = 0.99,
+        ent_coef: float = DEFAULT_ENT_COEF,
+        ent_term: str = "entropy",
+        discount_steps: bool = True,
+        center_returns: bool = False,
+        max_grad_norm: float | None = None,
+        n_epochs: int = 1,
+        clip_range: float | Schedule = 0.2,
+        decay_every: int | None = None,
+        decay_rate: float = 0.99,
+        max_updates: int | None = None,
+        episode_step_limit: int = DEFAULT_STEP_LIMIT,
+        recipe: RecipeValues | None = None,
+        stats_window_size: int = 100,
+        tensorboard_log: str | None = None,
+        policy_kwargs: dict[str, Any] | None = None,
+        verbose: int = 0,
+        seed: int | None = None,
+        device: torch.device | str = "auto",
+        _init_setup_model: bool = True,
+        **unknown: Any,
+    ) -> None:
+        super().__init__(
+            policy,
+            env,
+            unknown,
+            learning_rate=learning_rate,
+            gamma=gamma,
+            ent_coef=ent_coef,
+            stats_window_size=stats_window_size,
+            tensorboard_log=tensorboard_log,
+            policy_kwargs=policy_kwargs,
+            verbose=verbose,
+            seed=seed,
+            device=device,
+        )
+        self.n_episodes = n_episodes
+        self.group_size = group_size
+        self.step = step
+        self.target_kl = target_kl
+        self.recipe = recipe
+        self.ent_term = ent_term
+        self.discount_steps = discount_steps
+        self.center_returns = center_returns
+        self.max_grad_norm = max_grad_norm
+        self.n_epochs = n_epochs
+        self.clip_range = clip_range
+        self.decay_every = decay_every
+        self.decay_rate = decay_rate
+        self.max_updates = max_updates
+        self.episode_step_limit = episode_step_limit
+        #: The mean length of recent episodes, from which K is chosen.
+        self._mean_length: float | None = None
+        if _init_setup_model:
+            self._setup_model()
+
+    # Set-up
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        arguments.check_episodic_settings(self)
+
+    def _setup_lr_schedule(self) -> None:
+        super()._setup_lr_schedule()
+        self._schedule_source = (self.learning_rate, self.lr_schedule)
+
+    def _setup_model(self) -> None:
+        super()._setup_model()
+        self.rollout_buffer = EpisodeBuffer(self.gamma)
+        self.centring, self.siblings = Centring(), GroupBaseline()
+        self._sync_parameters()
+        optimizers.fuse(self.policy.optimizer, self.device)
+        if self.step == "natural":
+            initialization.scale_to_actions(self.policy, with_noise="log_std_init" not in self.policy_kwargs)
+
+    def _sync_parameters(self) -> None:
+        """The policy's optimizer gets the actor's parameters, new layers included, and no others."""
+        known = set(self._roles.everything)
+        super()._sync_parameters()
+        optimizer = self._network.optimizer
+        # One that has a new parameter was made after the change, and holds what its author meant it to.
+        is_old = known.issuperset(optimizers.owned(optimizer))
+        optimizers.assign(optimizer, self._roles.actor, set(self._roles.actor) - known if is_old else ())
+
+    def _takes_up_episodes(self, env: VecEnv) -> bool:
+        """Not if that can be helped: the environments may have been used since."""
+        return not allows_early_resets(env)
+
+    def _setup_warnings(self) -> list[str]:
+        env, messages = self._collector.env, []
+        if not self._collector.rests and (self.n_episodes or env.num_envs) < env.num_envs:
+            messages.append(
+                f"Behind {type(env).__name__} all {env.num_envs} environments step together, but only "
+                f"n_episodes={self.n_episodes} of them count. Make n_episodes a multiple of {env.num_envs}, "
+                "or use fewer environments."
+            )
+        if self.step == "natural" and not self._fits_baseline and self.learning_rate != DEFAULT_LEARNING_RATE:
+            messages.append("With step='natural' and no baseline, learning_rate has no effect. Set target_kl instead.")
+        return messages
+
+    # Playing and learning
+
+    def _attach(self, env: VecEnv, fresh: bool) -> None:
+        super()._attach(env, fresh)
+        self._mean_length = None
+
+    def _next_n_episodes(self, multiple_of: int = 1) -> int:
+        if self.n_episodes is not None:
+            return self.n_episodes
+        n_steps = schedules.episodic_batch_steps(self._steps_learned, self.step == "natural")
+        return schedules.episode_count(self._mean_length, n_steps, self._roles.size, self.group_size, multiple_of)
+
+    def _collect(self, collector: Any, buffer: Any, n_rollout_steps: int | None, on_step: StepListener | None) -> bool:
+        """Plays K whole episodes, whatever ``n_rollout_steps`` is."""
+        # The first batch lets every environment play, so that callbacks have an info of each.
+        may_rest = collector.rests and self._mean_length is not None
+        n_episodes = self._next_n_episodes(1 if may_rest else collector.env.num_envs)
+        buffer.gamma = self.gamma
+        listeners = {"on_step": on_step, "on_episode": self._end_episode}
+        limits = (n_episodes, self.episode_step_limit, self._episode_num)
+        if not collector.collect(self._network, buffer, *limits, **listeners, group_size=self.group_size):
+            return False
+        if buffer.n_spare_steps or not collector.rests:
+            n_spare = buffer.n_spare_steps
+            self.logger.record("rollout/spare_step_share", n_spare / (n_spare + len(buffer.rewards)))
+        return True
+
+    def _estimator(self) -> Estimator:
+        return Estimator(
+            self.gamma if self.discount_steps else 1.0,
+            self._fits_baseline,
+            self.centring if self.center_returns else None,
+            self.siblings if self.group_size > 1 else None,
+            self.group_size,
+        )
+
+    def _set_rate(self, name: str, optimizer: torch.optim.Optimizer, schedule: float | Schedule) -> None:
+        rate = checks.rate_at(name, schedule, self._current_progress_remaining)
+        if self.decay_every:
+            rate *= self.decay_rate ** (self._n_updates // self.decay_every)
+        update_learning_rate(optimizer, rate)
+        self.logger.record(f"train/{name}", rate)
+
+    def _prepare_baseline(self) -> Baseline | None:
+        return None
+
+    def _prepare_update(self, batch: Batch) -> Update:
+        """Read the settings and their schedules."""
+        self._sync_parameters()
+        rate, schedule = self._schedule_source
+        if self.learning_rate != rate and self.lr_schedule is schedule:
+            self._setup_lr_schedule()
+        self._schedule_source = (self.learning_rate, self.lr_schedule)
+        remaining, is_natural = self._current_progress_remaining, self.step == "natural"
+        if not is_natural:
+            self._set_rate("learning_rate", self._network.optimizer, self.lr_schedule)
+        residuals, budget = batch.targets.residuals, None
+        if is_natural or self.target_kl is not None:
+            spread = batch.targets.unit * float(residuals.std())
+            budget = self._kl_budget(len(residuals), spread, 1 / schedules.NATURAL_BATCH)
+        return Update(
+            self._network,
+            self._estimator(),
+            self._prepare_baseline(),
+            self.ent_coef,
+            self.ent_term == "sampled",
+            self.max_grad_norm,
+            self.n_epochs,
+            checks.rate_at("clip_range", self.clip_range, remaining),
+            is_natural,
+            budget,
+            measure_variance=not self._unwatched,
+        )
+
+    def train(self) -> None:
+        """One update from the episodes in ``rollout_buffer``."""
+        buffer = self.rollout_buffer
+        if not buffer.full:
+            raise ValueError("There is no whole batch to train on. Call learn, or collect_rollouts first.")
+        n_steps, n_episodes = len(buffer.times), len(buffer.lengths)
+        self._check_settings()
+        buffer.gamma = self.gamma
+        checks.check_finite("reward", buffer.returns)
+        batch = self._estimator().batch(buffer.episodes(self.device), buffer.returns, buffer.times)
+        update = self._prepare_update(batch)
+
+        # A single pass checks its gradients before it steps. A later pass can fail after a step.
+        before: Any = deepcopy(self.get_parameters()) if self.n_epochs > 1 else None
+        try:
+            with self._computing(n_steps, self.sampling_path):
+                metrics, path, values = update.apply(batch)
+        except ValueError:
+            if before:
+                self.set_parameters(before)
+            raise
+        update.estimator.remember(batch, buffer.times, values)
+        self._mean_length = schedules.mean_length(self._mean_length, n_steps / n_episodes, update.is_natural)
+        self._report_path("gradient_path", path)
+        self._finish_update(metrics | {"train/n_episodes": n_episodes}, n_steps)
+
+    # Saving
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_schedule_source"]
+
+    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
+        return ["policy", "policy.optimizer", "centring", "siblings"], []

@@ -1,0 +1,57 @@
+"""The part of the baseline that comes from episodes with the same start."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sb3_ev.baseline.centring import step_cells
+
+#: What an earlier batch's weight is multiplied by at each update.
+_MEMORY = 0.95
+_N_BANDS = 64
+
+
+class GroupBaseline:
+    """Subtracts from each advantage a multiple of its siblings' mean at the same step.
+
+    GroupBaseline drift apart, so the multiple is regressed on earlier batches for each band of steps: the first,
+    the next two, the next four and so on. It is 1 until a band has been seen.
+    """
+
+    def __init__(self) -> None:
+        self.products: np.ndarray = np.zeros(_N_BANDS)
+        self.squares: np.ndarray = np.zeros(_N_BANDS)
+
+    def subtraction(self, times: np.ndarray, group_size: int) -> Callable[[Tensor], Tensor]:
+        """From a batch's advantages to what is left of them. Differentiable."""
+        slopes = np.divide(self.products, self.squares, out=np.ones(_N_BANDS), where=self.squares > 0)
+        weights = torch.as_tensor(slopes.clip(0, 1)[_bands(times)])
+        return lambda advantages: advantages - weights.to(advantages) * _means(advantages, times, group_size)
+
+    def update(self, advantages: Tensor, times: np.ndarray, group_size: int) -> None:
+        """Remember a batch's advantages, as they were before the subtraction."""
+        own = advantages.detach().cpu().double()
+        means, bands = _means(own, times, group_size).numpy(), _bands(times)
+        self.products = _MEMORY * self.products + np.bincount(bands, own.numpy() * means, _N_BANDS)
+        self.squares = _MEMORY * self.squares + np.bincount(bands, means * means, _N_BANDS)
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return {name: torch.tensor(sums) for name, sums in vars(self).items()}
+
+    def load_state_dict(self, state: dict[str, Any], strict: bool = True) -> None:
+        self.products, self.squares = (state[name].cpu().numpy().copy() for name in ("products", "squares"))
+
+
+def _bands(times: np.ndarray) -> np.ndarray:
+    return np.frexp(times + 1)[1] - 1
+
+
+def _means(advantages: Tensor, times: np.ndarray, group_size: int) -> Tensor:
+    """Over the siblings that got as far, or zero if none did."""
+    cells = torch.as_tensor(step_cells(times, (np.cumsum(times == 0) - 1) // group_size), device=advantages.device)
+    counts = torch.bincount(cells)
+    sums = advantages.new_zeros(len(counts)).index_add(0, cells, advantages)
+    return (sums[cells] - advantages) / (counts[cells] - 1).clamp(min=1)

@@ -1,0 +1,137 @@
+"""Gauss-Newton steps of a value net, on least squares plus a criterion."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sb3_ev.baseline.advantages import gae
+from sb3_ev.gradients.hooks import GradientSum
+from sb3_ev.optim.kfac import KFAC, Damping, Gradients
+from sb3_ev.optim.optimizers import move_along, set_gradients
+from sb3_ev.policies.values import ValueFunction
+from sb3_ev.rollout.storage.returns import discounted_sums
+from sb3_ev.rollout.storage.segments import Segments
+
+#: The targets are TD(lambda) returns with this lambda.
+_LAMBDA = 0.95
+_INPUT_DAMPING, _OUTPUT_DAMPING, _HIDDEN_DAMPING = 0.3, 0.1, 0.015
+#: Every layer's step alone would close the gap, so the line search tries a part of their sum.
+_TRIAL = 0.3
+#: A step goes this share of the way to the line's minimum, and at most so many times as far as the trial.
+_SHARE, _FURTHEST = 0.85, 3.0
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class SecondLoss:
+    """A loss on the residuals of a sample's first ``n_steps`` steps, and its share of the whole loss."""
+
+    loss: Callable[[Tensor], Tensor]
+    n_steps: int
+    share: float
+
+
+class ValueFit:
+    """Steps on several samples. The curvature is measured on the first."""
+
+    def __init__(self, function: ValueFunction, gamma: float, second: SecondLoss | None) -> None:
+        self.function, self.gamma, self.second = function, gamma, second
+        self._solve: Callable[[Gradients], Gradients] | None = None
+
+    def step(self, sample: Segments) -> None:
+        """Compute the targets anew, then step towards them."""
+        function = self.function
+        chunks = sample.rows.chunks(function.policy)
+        curvature = None if self._solve else KFAC(function.policy, function.parameters, len(sample.rows.actions))
+
+        def forward(index: int) -> Tensor:
+            with curvature.watching() if curvature else nullcontext():
+                return function(chunks[index])
+
+        # One chunk's graph is kept for its gradient. More than that might not fit.
+        kept = forward(0) if len(chunks) == 1 else None
+        values = self._values(sample) if kept is None else _as_array(kept)
+        residuals, shift = self._levelled(sample, values)
+        values += shift
+        if (size := np.sqrt(np.square(residuals).mean())) <= _ROUNDING * np.abs(values).mean():
+            function.shift(shift)
+            return
+        loss = _Loss(residuals / size, self.second)
+
+        slopes = np.zeros(len(values))
+        slopes[sample.step_rows] = -loss.slopes / 2
+        gradient = GradientSum(function.parameters)
+        for index, part in enumerate(torch.as_tensor(slopes).split([len(chunk.actions) for chunk in chunks])):
+            outputs = forward(index) if kept is None else kept
+            if curvature:
+                curvature.add(outputs)
+            gradient.add(outputs, part.to(outputs))
+        gradients = gradient.total()
+        set_gradients("baseline", function.parameters, gradients)
+        if curvature:
+            spread = float((values[sample.step_rows] + residuals).var()) + (_ROUNDING * size) ** 2
+            self._solve = curvature.inverse(Damping(_INPUT_DAMPING, _OUTPUT_DAMPING, _HIDDEN_DAMPING * spread))
+        assert self._solve is not None
+        direction = self._solve(gradients)
+
+        function.shift(shift)
+        start = {parameter: parameter.detach().clone() for parameter in direction}
+        move_along(start, direction, -_TRIAL * size)
+        change = (self._values(sample) - values)[sample.step_rows] / size
+        move_along(start, direction, -_TRIAL * size * min(_SHARE * loss.best_multiple(change), _FURTHEST))
+
+    @torch.no_grad()
+    def _values(self, sample: Segments) -> np.ndarray:
+        return _as_array(torch.cat(list(map(self.function, sample.rows.chunks(self.function.policy)))))
+
+    def _levelled(self, sample: Segments, values: np.ndarray) -> tuple[np.ndarray, float]:
+        """The residuals, once all values are shifted towards where they average zero, and that shift.
+
+        The targets move with the values, so ordinary steps would need about 1 / (1 - gamma) rounds to get there.
+        """
+        residuals = gae(sample, values, self.gamma, _LAMBDA)
+        per_unit = discounted_sums(1 - self.gamma * sample.continues, sample.lengths, self.gamma * _LAMBDA)
+        if not self.function.can_shift or per_unit.mean() < 1e-3:
+            return residuals, 0.0
+        # It is least squares that asks for this, so it goes as far as its share of the loss.
+        shift = residuals.mean() / per_unit.mean() * (1 - self.second.share if self.second else 1)
+        return residuals - shift * per_unit, shift
+
+
+class _Loss:
+    """Least squares and the second loss, each over its present size, as a function of residuals of size one."""
+
+    def __init__(self, residuals: np.ndarray, second: SecondLoss | None) -> None:
+        self.residuals, self.second, self._second_weight, self._share = residuals, second, 0.0, 0.0
+        self.slopes = 2 * residuals / len(residuals)
+        if second is None:
+            return
+        leaf = torch.tensor(residuals[: second.n_steps], requires_grad=True)
+        loss = second.loss(leaf)
+        (slopes,) = torch.autograd.grad(loss, leaf, allow_unused=True)
+        if slopes is None:
+            set_gradients("baseline", [], {})
+        self._second_loss, self._second_slopes = loss.item(), slopes.numpy()
+        if self._second_loss != 0:
+            self._share, self._second_weight = second.share, second.share / abs(self._second_loss)
+            self.slopes *= 1 - second.share
+            self.slopes[: second.n_steps] += self._second_weight * self._second_slopes
+
+    def best_multiple(self, change: np.ndarray) -> float:
+        """The multiple of a change of the values at which a parabola through the loss is lowest, or zero."""
+        if not np.isfinite(change).all():
+            return 0.0
+        bend = (1 - self._share) * np.square(change).mean()
+        if self.second and self._second_weight:
+            first = change[: self.second.n_steps]
+            there = self.second.loss(torch.tensor(self.residuals[: len(first)] - first, requires_grad=True)).item()
+            bend += self._second_weight * max(there - self._second_loss + self._second_slopes @ first, 0)
+        return max(self.slopes @ change / (2 * bend), 0) if bend > 0 else 0.0
+
+
+def _as_array(values: Tensor) -> np.ndarray:
+    return values.numpy(force=True).astype(float)

@@ -1,0 +1,1 @@
+"""What a VecEnv can do: wrapping, stepping, resets, seeds and masks."""

@@ -1,0 +1,64 @@
+"""Turning what users pass as ``env`` into a VecEnv that the policies can play in."""
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector import VectorEnv
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.type_aliases import GymEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
+from stable_baselines3.common.vec_env.patch_gym import _convert_space
+
+from sb3_ev.rollout.envs.resets import layers
+
+_PLAIN_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
+
+
+def wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
+    """SB3's wrapping, after a check of the spaces."""
+    *_, innermost = layers(env) if isinstance(env, VecEnv) else [env]
+    if isinstance(innermost, VectorEnv):
+        raise ValueError(
+            "This is one of Gymnasium's vector environments, which reset and report otherwise than SB3's. "
+            "Make it with stable_baselines3.common.env_util.make_vec_env, or with DummyVecEnv."
+        )
+    if hasattr(env, "observation_space"):
+        _check_spaces(_convert_space(env.observation_space), _convert_space(env.action_space))
+    return BaseAlgorithm._wrap_env(env, verbose, monitor_wrapper)
+
+
+def time_limit(env: VecEnv) -> int | None:
+    """The shortest of the environments' ``TimeLimit`` wrappers, if each is known to have one."""
+    bare = env.unwrapped
+    if isinstance(bare, DummyVecEnv | SubprocVecEnv) and bare.has_attr("_max_episode_steps"):
+        return min(bare.get_attr("_max_episode_steps"))
+    return None
+
+
+def _check_spaces(observation_space: spaces.Space, action_space: spaces.Space) -> None:
+    """Refuse what SB3's policies cannot read or would silently misread."""
+    entries = observation_space.spaces if isinstance(observation_space, spaces.Dict) else {"": observation_space}
+    if "mission" in entries and not isinstance(entries["mission"], _PLAIN_SPACES):
+        raise ValueError(
+            "This MiniGrid observation holds a mission string, which a network cannot read. "
+            "Wrap the environment in minigrid.wrappers.FlatObsWrapper."
+        )
+    for entry in entries.values():
+        _check_space(entry, "observation", "gymnasium.wrappers.FlattenObservation or TransformObservation")
+    cure = "gymnasium.wrappers.TransformAction"
+    _check_space(action_space, "action", cure)
+    if isinstance(action_space, spaces.MultiBinary) and not isinstance(action_space.n, int):
+        raise ValueError(f"The action space {action_space} is not supported. Make it MultiBinary(n) with {cure}.")
+    if isinstance(action_space, spaces.Box) and not action_space.is_bounded():
+        raise ValueError(f"The action space {action_space} is not supported. Give it finite bounds with {cure}.")
+
+
+def _check_space(space: spaces.Space, role: str, cure: str) -> None:
+    if not isinstance(space, _PLAIN_SPACES):
+        problem = "Turn it into a Box, Discrete, MultiDiscrete or MultiBinary"
+    elif isinstance(space, spaces.Discrete | spaces.MultiDiscrete) and np.any(space.start):
+        problem = "SB3's policies count from zero, so shift it to start=0"
+    elif isinstance(space, spaces.MultiDiscrete) and space.nvec.ndim != 1:
+        problem = "Make it one-dimensional"
+    else:
+        return
+    raise ValueError(f"The {role} space {space} is not supported. {problem} with {cure}.")

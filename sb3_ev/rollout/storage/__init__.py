@@ -1,0 +1,1 @@
+"""What was played: whole episodes, and segments of episodes."""
