@@ -41,8 +41,8 @@ def _compare(seeds: int = 10, first_seed: int = 0, **options: Any) -> int:
     if "methods" in options:
         options["methods"] = [each if isinstance(each, str) else Variant(*each) for each in options["methods"]]
     result = compare(seeds=range(first_seed, first_seed + seeds), **options)
-    if result.metrics:
-        print(f"Figures: {result.metrics[0].parent}")
+    if result.figures:
+        print(f"Figures: {result.figures[0].parent}")
     if result.failures:
         print(
             f"{len(result.failures)} run(s) failed. Repeat the command to try them again. "
@@ -64,7 +64,7 @@ def _plot(folder: str, scale: str | None = None, **options: Any) -> int:
         report(study)
     finally:
         plot(study, **options)
-    print(f"Figures: {study.path / 'metrics'}")
+    print(f"Figures: {study.path / 'figures'}")
     return 0
 
 
@@ -123,13 +123,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--gym-packages", nargs="+", action="extend", metavar="MODULE", help="modules that register environments")
 
     plot = subcommands.add_parser(
-        "plot", help="make a study's tables and metrics again", argument_default=argparse.SUPPRESS
+        "plot", help="make a study's tables and figures again", argument_default=argparse.SUPPRESS
     )
     plot.set_defaults(run=_plot)
     plot.add_argument("folder", help="the study's folder")
     for add in (compare.add_argument, plot.add_argument):
         add("--scale", metavar="FILE", help="a YAML file with each task's random and good reward, for the scores")
-        add("--formats", nargs="+", choices=["png", "pdf", "svg"], help="the metrics' formats (default: png)")
+        add("--formats", nargs="+", choices=["png", "pdf", "svg"], help="the figures' formats (default: png)")
         add(
             "--by",
             type=lambda axis: axis.removesuffix("s"),
