@@ -18,21 +18,21 @@ GOAL, LAPSE, WINDOW = 475, 330, 20
 class Unfading(Centring):
     """Sigma, and with it the entropy bonus, never falls below its starting value."""
 
-    def targets(self, returns: np.ndarray, times: np.ndarray, group_size: int = 1) -> Targets:
-        targets = super().targets(returns, times, group_size)
-        return replace(targets, spread=max(targets.spread, 0.1))
+    def targets(self, returns: np.ndarray, times: np.ndarray, initial_std: float, group_size: int = 1) -> Targets:
+        targets = super().targets(returns, times, initial_std, group_size)
+        return replace(targets, std=max(targets.std, initial_std))
 
 
 class Normalized(Centring):
     """Advantages are divided by sigma, as is usual. The bonus keeps its proportion to them."""
 
-    def targets(self, returns: np.ndarray, times: np.ndarray, group_size: int = 1) -> Targets:
-        targets = super().targets(returns, times, group_size)
-        sigma = targets.spread + 1e-8
-        return replace(targets, residuals=targets.residuals / sigma, spread=1.0, unit=targets.unit * sigma)
+    def targets(self, returns: np.ndarray, times: np.ndarray, initial_std: float, group_size: int = 1) -> Targets:
+        targets = super().targets(returns, times, initial_std, group_size)
+        sigma = targets.std + 1e-8
+        return replace(targets, residuals=targets.residuals / sigma, std=1.0, unit=targets.unit * sigma)
 
-    def update(self, returns: np.ndarray, times: np.ndarray, targets: Targets) -> None:
-        super().update(returns, times, super().targets(returns, times))
+    def update(self, returns: np.ndarray, times: np.ndarray, targets: Targets, memory: float) -> None:
+        super().update(returns, times, super().targets(returns, times, targets.std), memory)
 
 
 VARIANTS = {"default": Centring, "unfading": Unfading, "normalized": Normalized}

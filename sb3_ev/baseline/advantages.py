@@ -5,8 +5,6 @@ import numpy as np
 from sb3_ev.rollout.storage.returns import discounted_sums
 from sb3_ev.rollout.storage.segments import Segments
 
-#: Advantages are cut off at so many standard deviations, so that a few surprises cannot take over a step.
-_LARGEST = 5.0
 #: Advantages that differ by less than this share of the values differ only by the net's rounding.
 _ROUNDING = 1e-6
 
@@ -17,22 +15,21 @@ def next_values(segments: Segments, values: np.ndarray) -> np.ndarray:
 
 
 def gae(segments: Segments, values: np.ndarray, gamma: float, gae_lambda: float) -> np.ndarray:
-    """A_t = sum over u >= t of (gamma lambda)^(u - t) (R_u + gamma V(S_(u+1)) - V(S_u)), within each segment."""
+    """A_t = sum over u >= t of (gamma lambda)^(u - t) (R_u + gamma V(S_(u+1)) - V(S_u)), within each segment.
+
+    ``values`` is (rows,), and the result (steps,).
+    """
     errors = segments.rewards + gamma * next_values(segments, values) - values[segments.step_rows]
     return discounted_sums(errors, segments.lengths, gamma * gae_lambda)
 
 
-def rewards_behind(changes: np.ndarray, segments: Segments, decay: float) -> np.ndarray:
-    """The change of rewards that would change the advantages by so much."""
-    later = np.roll(changes, -1)
-    later[np.cumsum(segments.lengths) - 1] = 0
-    return changes - decay * later
+def standardized(advantages: np.ndarray, clip: float, values: np.ndarray | float = 0.0) -> np.ndarray:
+    """With a mean of zero and a size of about one, or all zero if they do not differ.
 
-
-def standardized(advantages: np.ndarray, values: np.ndarray | float = 0.0) -> np.ndarray:
-    """With a mean of zero and a size of about one, or all zero if they do not differ."""
+    :param clip: in standard deviations, so that a few outliers cannot take over a step
+    """
     centred = advantages - advantages.mean()
-    if (spread := centred.std()) <= _ROUNDING * max(np.abs(values).mean(), np.abs(advantages).mean()):
+    if (std := centred.std()) <= _ROUNDING * max(np.abs(values).mean(), np.abs(advantages).mean()):
         return np.zeros(len(advantages))
-    clipped = (centred / spread).clip(-_LARGEST, _LARGEST)
+    clipped = (centred / std).clip(-clip, clip)
     return clipped - clipped.mean()

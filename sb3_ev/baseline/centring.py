@@ -1,15 +1,10 @@
 """The part of the baseline that needs no network: the other episodes' mean return at each step."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 
-#: What an earlier batch's weight is multiplied by at each update.
-MEMORY = 0.8
-#: Sigma until returns have differed. Well under one, so that the first real signal outweighs the net's noise.
-_INITIAL_SPREAD = 0.1
 _FORGOTTEN_WEIGHT = 1e-12
 _ROUNDING = 1e-9
 
@@ -24,14 +19,14 @@ class Targets:
     """
 
     residuals: np.ndarray
-    spread: float = 1.0
+    std: float = 1.0
     unit: float = 1.0
     shares: np.ndarray | None = None
 
     @property
     def net_scale(self) -> float | np.ndarray:
-        """What the net's output is multiplied by. Times an episode's share, it is ``spread`` again."""
-        return self.spread if self.shares is None else self.spread / np.where(self.shares > 0, self.shares, 1)
+        """What the net's output is multiplied by. Times an episode's share, it is ``std`` again."""
+        return self.std if self.shares is None else self.std / np.where(self.shares > 0, self.shares, 1)
 
 
 class Centring:
@@ -45,7 +40,7 @@ class Centring:
         #: The size of the first nonzero returns. Being fixed from then on, it only scales the step size.
         self.unit = 0.0
 
-    def targets(self, returns: np.ndarray, times: np.ndarray, group_size: int = 1) -> Targets:
+    def targets(self, returns: np.ndarray, times: np.ndarray, initial_std: float, group_size: int = 1) -> Targets:
         """Centre a batch. ``times`` gives each step's index within its episode. Changes no statistic.
 
         Nothing that an episode's own group did enters its mean or its scale.
@@ -59,16 +54,16 @@ class Centring:
         others_weight[remembered] += self.weights[times[remembered]]
         means = np.divide(others_sum, others_weight, out=np.zeros(len(times)), where=others_weight > 0)
         unit = self.unit or _size(returns) or 1.0
-        spread = (self.mean_square / self.mean_square_weight) ** 0.5 if self.mean_square_weight else _INITIAL_SPREAD
-        return Targets((returns - means) / unit, spread, unit, None if self.unit else _shares(returns / unit, groups))
+        std = (self.mean_square / self.mean_square_weight) ** 0.5 if self.mean_square_weight else initial_std
+        return Targets((returns - means) / unit, std, unit, None if self.unit else _shares(returns / unit, groups))
 
-    def update(self, returns: np.ndarray, times: np.ndarray, targets: Targets) -> None:
-        """Remember a batch, after it has been used."""
+    def update(self, returns: np.ndarray, times: np.ndarray, targets: Targets, memory: float) -> None:
+        """Remember a batch, after it has been used. Earlier ones' weights are multiplied by ``memory``."""
         self.unit = self.unit or _size(returns)
         size = _size(targets.residuals)
         if self.mean_square_weight or size > _ROUNDING:
-            self.mean_square = MEMORY * self.mean_square + size**2
-            self.mean_square_weight = MEMORY * self.mean_square_weight + 1
+            self.mean_square = memory * self.mean_square + size**2
+            self.mean_square_weight = memory * self.mean_square_weight + 1
         known = len(self.sums)
         sums = np.bincount(times, returns, minlength=known).astype(float)
         weights = np.bincount(times, minlength=known).astype(float)
@@ -76,12 +71,12 @@ class Centring:
         weights[:known] += self.weights
         # Weights fall with the step index, so this drops a tail that no recent episode reached.
         kept = weights > _FORGOTTEN_WEIGHT
-        self.sums, self.weights = MEMORY * sums[kept], MEMORY * weights[kept]
+        self.sums, self.weights = memory * sums[kept], memory * weights[kept]
 
     def state_dict(self) -> dict[str, torch.Tensor]:
         return {name: torch.tensor(value, dtype=torch.float64) for name, value in vars(self).items()}
 
-    def load_state_dict(self, state: dict[str, Any], strict: bool = True) -> None:
+    def load_state_dict(self, state: dict[str, torch.Tensor], strict: bool = True) -> None:
         for name in vars(self).keys() if strict else vars(self).keys() & state.keys():
             tensor = state[name].cpu()
             setattr(self, name, tensor.numpy().copy() if tensor.dim() else tensor.item())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -15,6 +15,14 @@ from sb3_ev.gradients.scores import Scores
 from sb3_ev.policies.episodes import Episodes
 
 _ROUNDING_ULPS = 16
+
+
+class BaselineRecipe:
+    """What centring and the group baseline read from a recipe."""
+
+    centring_memory: float
+    initial_return_std: float
+    group_memory: float
 
 
 @dataclass(frozen=True)
@@ -40,12 +48,15 @@ class Estimator:
     step_discount: float
     uses_net: bool = True
     centring: Centring | None = None
-    siblings: GroupBaseline | None = None
+    group_baseline: GroupBaseline | None = None
     group_size: int = 1
+    recipe: BaselineRecipe = field(default_factory=BaselineRecipe)
 
     def batch(self, episodes: Episodes, returns: np.ndarray, times: np.ndarray) -> Batch:
-        targets = self.centring.targets(returns, times, self.group_size) if self.centring else Targets(returns)
-        subtract = self.siblings.subtraction(times, self.group_size) if self.siblings else lambda own: own
+        targets = Targets(returns)
+        if self.centring:
+            targets = self.centring.targets(returns, times, self.recipe.initial_return_std, self.group_size)
+        subtract = self.group_baseline.subtraction(times, self.group_size) if self.group_baseline else lambda own: own
         return Batch(episodes, returns, self.step_discount**times, targets, self.group_size, subtract)
 
     def own_advantages(self, values: Tensor, batch: Batch) -> Tensor:
@@ -59,28 +70,39 @@ class Estimator:
         """g_k = sum over t of gamma^t (G_t - b(S_t)) score_t, in the unit of the batch's targets."""
         values = scores.evaluation.values
         discounts = torch.as_tensor(batch.discounts).to(values)
-        return Estimate(
-            batch.subtract_siblings(self.own_advantages(values, batch)),
-            scores.lengths,
-            lambda advantages: scores.gradients(discounts * advantages),
-            lambda: discounts.square() * scores.squared_norms,
-            batch.group_size,
-        )
+        advantages = batch.subtract_siblings(self.own_advantages(values, batch))
+        return estimate_from(scores, advantages, discounts, batch.group_size)
 
     def remember(self, batch: Batch, times: np.ndarray, values: Tensor) -> None:
         """Update the running statistics, once the batch has been used."""
-        if self.siblings:
-            self.siblings.update(self.own_advantages(values, batch), times, self.group_size)
+        if self.group_baseline:
+            self.group_baseline.update(
+                self.own_advantages(values, batch), times, self.group_size, self.recipe.group_memory
+            )
         if self.centring:
-            self.centring.update(batch.returns, times, batch.targets)
+            self.centring.update(batch.returns, times, batch.targets, self.recipe.centring_memory)
 
     @property
     def has_baseline(self) -> bool:
-        return bool(self.uses_net or self.centring or self.siblings)
+        return bool(self.uses_net or self.centring or self.group_baseline)
+
+
+def estimate_from(scores: Scores, advantages: Tensor, discounts: Tensor | float = 1.0, group_size: int = 1) -> Estimate:
+    """g_k = sum over t of discount_t advantage_t score_t (Kaledin, Golubev and Belomestny, 2022).
+
+    ``advantages`` and ``discounts`` are (steps,), and the gradients (K, D).
+    """
+    return Estimate(
+        advantages,
+        scores.lengths,
+        lambda advantages: scores.gradients(discounts * advantages),
+        lambda: discounts**2 * scores.squared_norms,
+        group_size,
+    )
 
 
 def plain_gradients(scores: Scores, batch: Batch) -> Tensor:
-    """The same with b = 0."""
+    """The K by D gradients with b = 0."""
     return scores.gradients(torch.as_tensor(batch.discounts * batch.returns / batch.targets.unit))
 
 

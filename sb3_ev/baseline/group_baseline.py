@@ -1,7 +1,6 @@
-"""The part of the baseline that comes from episodes with the same start."""
+"""The group baseline: the part that comes from siblings, which are episodes with the same start."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -9,8 +8,6 @@ from torch import Tensor
 
 from sb3_ev.baseline.centring import step_cells
 
-#: What an earlier batch's weight is multiplied by at each update.
-_MEMORY = 0.95
 _N_BANDS = 64
 
 
@@ -31,17 +28,17 @@ class GroupBaseline:
         weights = torch.as_tensor(slopes.clip(0, 1)[_bands(times)])
         return lambda advantages: advantages - weights.to(advantages) * _means(advantages, times, group_size)
 
-    def update(self, advantages: Tensor, times: np.ndarray, group_size: int) -> None:
+    def update(self, advantages: Tensor, times: np.ndarray, group_size: int, memory: float) -> None:
         """Remember a batch's advantages, as they were before the subtraction."""
         own = advantages.detach().cpu().double()
         means, bands = _means(own, times, group_size).numpy(), _bands(times)
-        self.products = _MEMORY * self.products + np.bincount(bands, own.numpy() * means, _N_BANDS)
-        self.squares = _MEMORY * self.squares + np.bincount(bands, means * means, _N_BANDS)
+        self.products = memory * self.products + np.bincount(bands, own.numpy() * means, _N_BANDS)
+        self.squares = memory * self.squares + np.bincount(bands, means * means, _N_BANDS)
 
     def state_dict(self) -> dict[str, Tensor]:
         return {name: torch.tensor(sums) for name, sums in vars(self).items()}
 
-    def load_state_dict(self, state: dict[str, Any], strict: bool = True) -> None:
+    def load_state_dict(self, state: dict[str, Tensor], strict: bool = True) -> None:
         self.products, self.squares = (state[name].cpu().numpy().copy() for name in ("products", "squares"))
 
 

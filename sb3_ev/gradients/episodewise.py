@@ -1,7 +1,5 @@
 """The fallback: plain autograd, one episode at a time. It takes any network."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
@@ -9,7 +7,8 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from sb3_ev.gradients.hooks import without_hooks
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import Evaluation, evaluate
-from sb3_ev.policies.roles import Graph
+from sb3_ev.policies.kinds import Policy
+from sb3_ev.support.graph import Graph
 
 _N_PROBES = 2
 
@@ -17,7 +16,7 @@ _N_PROBES = 2
 class EpisodewiseScores:
     """The linear map from step weights to per-episode gradients, and its adjoint."""
 
-    def __init__(self, policy: Any, episodes: Episodes, reason: str) -> None:
+    def __init__(self, policy: Policy, episodes: Episodes, reason: str) -> None:
         self.path = f"autograd: {reason}"
         self.lengths = list(episodes.lengths)
         # Fused attention and cuDNN's LSTM have no second derivative, which the adjoint takes.

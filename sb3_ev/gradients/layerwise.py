@@ -10,13 +10,14 @@ from stable_baselines3.common.distributions import DiagGaussianDistribution
 from torch import Tensor, nn
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
-from sb3_ev.gradients.padding import Layout
-from sb3_ev.gradients.rules import LAYERS_WITH_RULES, Rule, VectorRule, layer_rules, scale_rows
+from sb3_ev.gradients.padding import EpisodePadder
+from sb3_ev.gradients.rules import LAYERS_WITH_RULES, Layer, Rule, VectorRule, layer_rules, scale_rows
 from sb3_ev.policies.alterations import is_altered
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import evaluate
-from sb3_ev.policies.roles import Graph
+from sb3_ev.policies.kinds import Policy
 from sb3_ev.policies.stock import why_not_stock
+from sb3_ev.support.graph import Graph
 
 
 class NoRuleError(Exception):
@@ -30,7 +31,7 @@ class _Tap:
     parameters: Sequence[Tensor | None]
     # An edge, unlike the tensor, still means the layer's output after an in-place activation.
     edge: GradientEdge
-    make_rules: Callable[[Tensor, Layout], dict[Tensor, Rule]]
+    make_rules: Callable[[Tensor, EpisodePadder], dict[Tensor, Rule]]
 
 
 class LayerwiseScores:
@@ -38,7 +39,7 @@ class LayerwiseScores:
 
     path = "layerwise"
 
-    def __init__(self, policy: Any, episodes: Episodes, any_basis: bool) -> None:
+    def __init__(self, policy: Policy, episodes: Episodes, any_basis: bool) -> None:
         self.lengths = list(episodes.lengths)
         taps: list[_Tap] = []
         hooks = [
@@ -92,9 +93,9 @@ class LayerwiseScores:
     @cached_property
     def _rules(self) -> list[Rule]:
         rules: dict[Tensor, Rule] = {}
-        layout = Layout(self.lengths, self.evaluation.log_probs.device)
+        padder = EpisodePadder(self.lengths, self.evaluation.log_probs.device)
         for tap, deltas in zip(self._taps, self._deltas, strict=True):
-            rules |= tap.make_rules(deltas, layout)
+            rules |= tap.make_rules(deltas, padder)
         return [rules[parameter] for parameter in self.parameters if parameter in rules]
 
     def _steps_are_independent(self) -> bool:
@@ -110,7 +111,7 @@ class LayerwiseScores:
 
 
 def _tap_layer(
-    taps: list[_Tap], n_steps: int, any_basis: bool, layer: Any, args: tuple[Tensor, ...], output: Tensor
+    taps: list[_Tap], n_steps: int, any_basis: bool, layer: Layer, args: tuple[Tensor, ...], output: Tensor
 ) -> Tensor:
     least_axes = 2 if isinstance(layer, nn.Linear) else layer.weight.dim()
     if not (args and output.requires_grad and output.dim() >= least_axes and len(output) == n_steps):
@@ -123,21 +124,22 @@ def _tap_layer(
     return output
 
 
-def _tap_log_std(policy: Any, graph: Graph, n_steps: int) -> list[_Tap]:
+def _tap_log_std(policy: Policy, graph: Graph, n_steps: int) -> list[_Tap]:
     """A tap on the Gaussian's scale, if the graph shows it to be a multiple of exp(log_std)."""
-    log_std: Any = getattr(policy, "log_std", None)
-    if type(getattr(policy, "action_dist", None)) is not DiagGaussianDistribution or log_std is None:
+    log_std = getattr(policy, "log_std", None)
+    holder = getattr(policy, "action_dist", None)
+    if type(holder) is not DiagGaussianDistribution or log_std is None:
         return []
-    scale = policy.action_dist.distribution.scale
+    scale = holder.distribution.scale
     if type(scale.grad_fn).__name__ != "MulBackward0" or scale.shape != (n_steps, *log_std.shape):
         return []
-    exponential = scale.grad_fn.next_functions[1][0]
+    exponential: Any = scale.grad_fn and scale.grad_fn.next_functions[1][0]
     if type(exponential).__name__ != "ExpBackward0" or graph.uses[exponential] != 1:
         return []
     if getattr(exponential.next_functions[0][0], "variable", None) is not log_std:
         return []
 
-    def make_rules(deltas: Tensor, layout: Layout) -> dict[Any, Rule]:
-        return {log_std: VectorRule(deltas * scale.detach(), layout)}
+    def make_rules(deltas: Tensor, padder: EpisodePadder) -> dict[Tensor, Rule]:
+        return {policy.log_std: VectorRule(deltas * scale.detach(), padder)}
 
     return [_Tap([log_std], get_gradient_edge(scale), make_rules)]

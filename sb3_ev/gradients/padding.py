@@ -12,7 +12,7 @@ from sb3_ev.policies.episodes import padded_rows
 _TERMS_PER_CALL = 100_000
 
 
-class Layout:
+class EpisodePadder:
     """Where each episode's steps lie. Many short episodes are padded, so that one call serves them all."""
 
     def __init__(self, lengths: Sequence[int], device: torch.device) -> None:

@@ -11,13 +11,13 @@ from sb3_ev.gradients.hooks import without_hooks
 from sb3_ev.gradients.layerwise import LayerwiseScores, NoRuleError
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import Evaluation, evaluate, evaluation_mode, release_distribution
-from sb3_ev.policies.kinds import is_recurrent
-from sb3_ev.policies.roles import Graph
+from sb3_ev.policies.kinds import Policy, is_recurrent
+from sb3_ev.support.graph import Graph
 
 OnePass = LayerwiseScores | EpisodewiseScores
 
 
-def one_pass(policy: Any, episodes: Episodes, any_basis: bool = False) -> OnePass:
+def one_pass(policy: Policy, episodes: Episodes, any_basis: bool = False) -> OnePass:
     with torch.enable_grad(), evaluation_mode(policy):
         try:
             if is_recurrent(type(policy)):
@@ -32,7 +32,7 @@ def one_pass(policy: Any, episodes: Episodes, any_basis: bool = False) -> OnePas
 class ChunkedScores:
     """Keeps no activations: each use runs the chunks again, one at a time. The weights must not change meanwhile."""
 
-    def __init__(self, policy: Any, episodes: Episodes, chunks: list[Episodes]) -> None:
+    def __init__(self, policy: Policy, episodes: Episodes, chunks: list[Episodes]) -> None:
         self.policy, self.chunks, self.lengths = policy, chunks, list(episodes.lengths)
         self._sizes = [len(chunk.actions) for chunk in chunks]
         owners = torch.as_tensor(episodes.owners()).split(self._sizes)
@@ -78,7 +78,7 @@ class ChunkedScores:
         return [blocks[parameter] for parameter in scores.parameters]
 
 
-def _evaluate_and_forget(policy: Any, chunk: Episodes) -> Evaluation:
+def _evaluate_and_forget(policy: Policy, chunk: Episodes) -> Evaluation:
     """The values are differentiable only in the parameters that the actor does not use."""
 
     def run() -> tuple[Tensor, Tensor]:

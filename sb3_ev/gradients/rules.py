@@ -11,6 +11,7 @@ No rule forms a linear layer's score for a single step.
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -19,7 +20,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.grad import conv1d_weight, conv2d_weight, conv3d_weight
 
-from sb3_ev.gradients.padding import Layout
+from sb3_ev.gradients.padding import EpisodePadder
 
 # Measured on a CPU. They choose between two exact ways, so they affect only the speed.
 _LEAST_SPARED = 2**18
@@ -54,13 +55,13 @@ def _squared_norms(rows: Tensor) -> Tensor:
 class VectorRule:
     """A bias or ``log_std``: its scores, (steps, size), are no larger than the activations."""
 
-    def __init__(self, scores: Tensor, layout: Layout) -> None:
-        self.scores, self.layout, self.size = scores, layout, scores.shape[1]
+    def __init__(self, scores: Tensor, padder: EpisodePadder) -> None:
+        self.scores, self.padder, self.size = scores, padder, scores.shape[1]
 
     def accumulate(self, weights: Tensor, out: Tensor) -> None:
-        lengths = self.layout.lengths
-        if self.layout.is_worth_padding(8 * self.size):
-            torch.sum(self.layout.pad(scale_rows(self.scores, weights)), 1, out=out)
+        lengths = self.padder.lengths
+        if self.padder.is_worth_padding(8 * self.size):
+            torch.sum(self.padder.pad(scale_rows(self.scores, weights)), 1, out=out)
             return
         for scores, episode_weights, row in zip(
             self.scores.T.split(lengths, 1), weights.split(lengths), out, strict=True
@@ -69,8 +70,8 @@ class VectorRule:
 
     def project(self, upstream: Tensor) -> Tensor:
         if len(upstream) > 3:
-            return upstream.index_select(0, self.layout.owners).mul_(self.scores).sum(1)
-        return torch.cat(list(map(torch.mv, self.scores.split(self.layout.lengths), upstream)))
+            return upstream.index_select(0, self.padder.owners).mul_(self.scores).sum(1)
+        return torch.cat(list(map(torch.mv, self.scores.split(self.padder.lengths), upstream)))
 
     def squared_norms(self) -> Tensor:
         return _squared_norms(self.scores)
@@ -79,21 +80,21 @@ class VectorRule:
 class LinearRule:
     """The weight of ``nn.Linear``. Axes between the first and the last count as further rows."""
 
-    def __init__(self, inputs: Tensor, deltas: Tensor, layout: Layout, any_basis: bool) -> None:
+    def __init__(self, inputs: Tensor, deltas: Tensor, padder: EpisodePadder, any_basis: bool) -> None:
         # Only the narrower side is ever copied: scaled on the way there, multiplied on the way back.
         self.transposed = inputs.shape[-1] < deltas.shape[-1]
         self.narrow, self.wide = (inputs, deltas) if self.transposed else (deltas, inputs)
-        self.layout = layout
+        self.padder = padder
         wide = self.wide.flatten(0, -2)
-        self._shrinks = any_basis and _is_worth_shrinking(wide, len(layout.lengths) * self.narrow.shape[-1])
+        self._shrinks = any_basis and _is_worth_shrinking(wide, len(padder.lengths) * self.narrow.shape[-1])
         widths = (self.narrow.shape[-1], len(wide) if self._shrinks else wide.shape[-1])
         self.shape, self.size = widths[::-1] if self.transposed else widths, math.prod(widths)
-        self._pads = inputs.dim() == 2 and layout.is_worth_padding(self.size + 8 * sum(widths))
+        self._pads = inputs.dim() == 2 and padder.is_worth_padding(self.size + 8 * sum(widths))
 
     @cached_property
     def _row_counts(self) -> list[int]:
         n_rows = self.narrow.shape[1:-1].numel()
-        return [length * n_rows for length in self.layout.lengths]
+        return [length * n_rows for length in self.padder.lengths]
 
     @cached_property
     def _wide_by_episode(self) -> Any:
@@ -101,26 +102,26 @@ class LinearRule:
         if self._shrinks:
             # The same rows, in an orthonormal basis of their own span.
             wide = torch.linalg.qr(wide.T, mode="r").R.T
-        return self.layout.pad(wide) if self._pads else wide.split(self._row_counts)
+        return self.padder.pad(wide) if self._pads else wide.split(self._row_counts)
 
     def accumulate(self, weights: Tensor, out: Tensor) -> None:
         weighted = scale_rows(self.narrow, weights).flatten(0, -2)
         if self._pads:
-            sides = self.layout.pad(weighted), self._wide_by_episode
+            sides = self.padder.pad(weighted), self._wide_by_episode
             left, right = sides[::-1] if self.transposed else sides
             out.copy_(torch.bmm(left.mT, right).flatten(1))
             return
-        segments = zip(weighted.T.split(self._row_counts, 1), self._wide_by_episode, self._blocks(out), strict=True)
-        for narrow, wide, block in segments:
+        pieces = zip(weighted.T.split(self._row_counts, 1), self._wide_by_episode, self._blocks(out), strict=True)
+        for narrow, wide, block in pieces:
             torch.mm(narrow, wide, out=block)
 
     def project(self, upstream: Tensor) -> Tensor:
         if self._pads:
-            products = self.layout.unpad(torch.bmm(self._wide_by_episode, self._blocks(upstream).mT))
+            products = self.padder.unpad(torch.bmm(self._wide_by_episode, self._blocks(upstream).mT))
             return _row_sums(products.mul_(self.narrow))
         products = self.narrow.new_empty(self.narrow.shape)
-        segments = products.flatten(0, -2).split(self._row_counts)
-        for wide, block, segment in zip(self._wide_by_episode, self._blocks(upstream).mT, segments, strict=True):
+        pieces = products.flatten(0, -2).split(self._row_counts)
+        for wide, block, segment in zip(self._wide_by_episode, self._blocks(upstream).mT, pieces, strict=True):
             torch.mm(wide, block, out=segment)
         return _row_sums(products.mul_(self.narrow))
 
@@ -144,7 +145,9 @@ def _is_worth_shrinking(rows: Tensor, entries_per_column: int) -> bool:
     return has_fast_qr and spared > max(_LEAST_SPARED, width * n_rows**2 / _QR_TERMS_PER_ENTRY)
 
 
-_CONVOLUTIONS: dict[type, tuple[Any, Any]] = {
+Convolution = nn.Conv1d | nn.Conv2d | nn.Conv3d
+Layer = nn.Linear | Convolution
+_CONVOLUTIONS: dict[type, tuple[Callable[..., Tensor], Callable[..., Tensor]]] = {
     nn.Conv1d: (functional.conv1d, conv1d_weight),
     nn.Conv2d: (functional.conv2d, conv2d_weight),
     nn.Conv3d: (functional.conv3d, conv3d_weight),
@@ -154,15 +157,15 @@ _CONVOLUTIONS: dict[type, tuple[Any, Any]] = {
 class ConvolutionRule:
     """The kernel of a convolution in one, two or three dimensions."""
 
-    def __init__(self, layer: Any, inputs: Tensor, deltas: Tensor, layout: Layout) -> None:
-        padding = layer.padding
+    def __init__(self, layer: Convolution, inputs: Tensor, deltas: Tensor, padder: EpisodePadder) -> None:
+        padding: str | int | tuple[int, ...] = layer.padding
         if isinstance(padding, str) or layer.padding_mode != "zeros":
             mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
             inputs, padding = functional.pad(inputs, layer._reversed_padding_repeated_twice, mode), 0
         self.convolve, self.kernel_gradient = _CONVOLUTIONS[type(layer)]
         self.geometry = (layer.stride, padding, layer.dilation, layer.groups)
         self.shape, self.size = layer.weight.shape, layer.weight.numel()
-        self.inputs, self.deltas, self.lengths = inputs, deltas, layout.lengths
+        self.inputs, self.deltas, self.lengths = inputs, deltas, padder.lengths
 
     def accumulate(self, weights: Tensor, out: Tensor) -> None:
         weighted = scale_rows(self.deltas, weights).split(self.lengths)
@@ -191,20 +194,22 @@ class ConvolutionRule:
 LAYERS_WITH_RULES = frozenset({nn.Linear, *_CONVOLUTIONS})
 
 
-def layer_rules(layer: Any, inputs: Tensor, any_basis: bool, deltas: Tensor, layout: Layout) -> dict[Tensor, Rule]:
+def layer_rules(
+    layer: Layer, inputs: Tensor, any_basis: bool, deltas: Tensor, padder: EpisodePadder
+) -> dict[Tensor, Rule]:
     """The rules for a layer's weight and bias. ``Scores`` explains ``any_basis``, with which one may serve both."""
     rules: dict[Tensor, Rule]
     if isinstance(layer, nn.Linear):
         both_learn = layer.bias is not None and layer.bias.requires_grad and layer.weight.requires_grad
         if any_basis and both_learn and inputs.numel() <= _MOST_COPIED:
             # A bias is the weight of an input that is always one. In a small batch, fewer rules are what saves time.
-            return {layer.weight: LinearRule(functional.pad(inputs, (0, 1), value=1), deltas, layout, any_basis)}
-        rules = {layer.weight: LinearRule(inputs, deltas, layout, any_basis)}
+            return {layer.weight: LinearRule(functional.pad(inputs, (0, 1), value=1), deltas, padder, any_basis)}
+        rules = {layer.weight: LinearRule(inputs, deltas, padder, any_basis)}
         by_unit = deltas.movedim(-1, 1)
     else:
-        rules = {layer.weight: ConvolutionRule(layer, inputs, deltas, layout)}
+        rules = {layer.weight: ConvolutionRule(layer, inputs, deltas, padder)}
         by_unit = deltas
     if layer.bias is not None:
         scores = by_unit if by_unit.dim() == 2 else by_unit.flatten(2).sum(2)
-        rules[layer.bias] = VectorRule(scores, layout)
+        rules[layer.bias] = VectorRule(scores, padder)
     return rules

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sb3_ev.gradients.passes import ChunkedScores, OnePass, one_pass
 from sb3_ev.policies.episodes import Episodes, example_episodes, map_observations
-from sb3_ev.policies.kinds import is_recurrent, uncompiled
+from sb3_ev.policies.kinds import Policy, is_recurrent, uncompiled
 
 LinearMap = Callable[[Tensor], Tensor]
 NOTHING_TO_TRAIN = (
@@ -41,7 +41,7 @@ class Scores:
         stand for parameters. A batch with fewer steps than a layer is wide then gets far fewer.
     """
 
-    def __init__(self, policy: BasePolicy, episodes: Episodes, any_basis: bool = False) -> None:
+    def __init__(self, policy: Policy, episodes: Episodes, any_basis: bool = False) -> None:
         self._map: OnePass | ChunkedScores
         chunks = episodes.chunks(policy)
         # An LSTM's chunks would only bound the padding, and its one pass has none.
@@ -99,7 +99,7 @@ def episode_gradients(
     if not lengths or min(lengths) < 1:
         raise ValueError(f"lengths must list one or more episodes of one step or more, not {lengths}.")
 
-    def checked(name: str, rows: Any) -> Tensor:
+    def checked(name: str, rows: object) -> Tensor:
         tensor = torch.as_tensor(rows, device=policy.device)
         if tensor.shape[:1] != (sum(lengths),):
             raise ValueError(
@@ -122,5 +122,5 @@ def episode_gradients(
 
 def gradient_path(policy: BasePolicy) -> str:
     """How ``episode_gradients`` treats a policy: ``"layerwise"``, or ``"autograd: "`` and the reason."""
-    with example_episodes(policy) as episodes:
-        return Scores(uncompiled(policy), episodes).path
+    with example_episodes(policy := uncompiled(policy)) as episodes:
+        return Scores(policy, episodes).path

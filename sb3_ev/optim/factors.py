@@ -28,7 +28,7 @@ class Factor:
         rows = self.rows
         if len(rows) > _MOST_ROWS:
             # The rows that are left out count with their diagonal alone.
-            rows = rows[spread_sample(len(rows), _MOST_ROWS)]
+            rows = rows[fixed_sample(len(rows), _MOST_ROWS)]
             damping = damping + (self.diagonal - rows.square().sum(0) * self.scale).clamp(min=0)
         units = damping.expand(rows.shape[1]).rsqrt()[:, None]
         rows = rows * (units.T * self.scale**0.5)
@@ -49,6 +49,6 @@ def _cholesky(matrix: Tensor) -> Tensor:
     return matrix.diagonal().sqrt().diag() if failure else root
 
 
-def spread_sample(n_rows: int, n_kept: int) -> Tensor:
+def fixed_sample(n_rows: int, n_kept: int) -> Tensor:
     """Some row numbers, with no period that a grid or an episode could share. The run's generator is left alone."""
     return torch.randperm(n_rows, generator=torch.Generator().manual_seed(0))[:n_kept]

@@ -1,4 +1,9 @@
-"""Gauss-Newton steps of a value net, on least squares plus a criterion."""
+"""Gauss-Newton steps of a value net, on least squares plus a criterion.
+
+With residuals r (steps,) of the TD(lambda) returns, and G the Gauss-Newton matrix of the values by K-FAC:
+
+    direction = -G^-1 grad loss(r)        then a trial step, and a parabola through the loss gives the length
+"""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -16,14 +21,20 @@ from sb3_ev.policies.values import ValueFunction
 from sb3_ev.rollout.storage.returns import discounted_sums
 from sb3_ev.rollout.storage.segments import Segments
 
-#: The targets are TD(lambda) returns with this lambda.
-_LAMBDA = 0.95
-_INPUT_DAMPING, _OUTPUT_DAMPING, _HIDDEN_DAMPING = 0.3, 0.1, 0.015
-#: Every layer's step alone would close the gap, so the line search tries a part of their sum.
-_TRIAL = 0.3
-#: A step goes this share of the way to the line's minimum, and at most so many times as far as the trial.
-_SHARE, _FURTHEST = 0.85, 3.0
 _ROUNDING = 1e-6
+
+
+class ValueFitRecipe:
+    """What a value fit reads from a recipe."""
+
+    value_input_damping: float
+    value_output_damping: float
+    value_hidden_damping: float
+    input_floor: float
+    value_trial: float
+    value_step_share: float
+    value_furthest: float
+    shift_values: bool
 
 
 @dataclass(frozen=True)
@@ -36,20 +47,28 @@ class SecondLoss:
 
 
 class ValueFit:
-    """Steps on several samples. The curvature is measured on the first."""
+    """Steps on several samples. K-FAC's factors are measured on the first."""
 
-    def __init__(self, function: ValueFunction, gamma: float, second: SecondLoss | None) -> None:
-        self.function, self.gamma, self.second = function, gamma, second
+    def __init__(
+        self,
+        function: ValueFunction,
+        recipe: ValueFitRecipe,
+        gamma: float,
+        td_lambda: float,
+        second: SecondLoss | None = None,
+    ) -> None:
+        self.function, self.recipe, self.second = function, recipe, second
+        self.gamma, self.td_lambda = gamma, td_lambda
         self._solve: Callable[[Gradients], Gradients] | None = None
 
     def step(self, sample: Segments) -> None:
         """Compute the targets anew, then step towards them."""
-        function = self.function
+        function, recipe = self.function, self.recipe
         chunks = sample.rows.chunks(function.policy)
-        curvature = None if self._solve else KFAC(function.policy, function.parameters, len(sample.rows.actions))
+        kfac = None if self._solve else KFAC(function.policy, function.parameters, len(sample.rows.actions))
 
         def forward(index: int) -> Tensor:
-            with curvature.watching() if curvature else nullcontext():
+            with kfac.watching() if kfac else nullcontext():
                 return function(chunks[index])
 
         # One chunk's graph is kept for its gradient. More than that might not fit.
@@ -67,22 +86,25 @@ class ValueFit:
         gradient = GradientSum(function.parameters)
         for index, part in enumerate(torch.as_tensor(slopes).split([len(chunk.actions) for chunk in chunks])):
             outputs = forward(index) if kept is None else kept
-            if curvature:
-                curvature.add(outputs)
+            if kfac:
+                kfac.add(outputs)
             gradient.add(outputs, part.to(outputs))
         gradients = gradient.total()
         set_gradients("baseline", function.parameters, gradients)
-        if curvature:
-            spread = float((values[sample.step_rows] + residuals).var()) + (_ROUNDING * size) ** 2
-            self._solve = curvature.inverse(Damping(_INPUT_DAMPING, _OUTPUT_DAMPING, _HIDDEN_DAMPING * spread))
+        if kfac:
+            variance = float((values[sample.step_rows] + residuals).var()) + (_ROUNDING * size) ** 2
+            shares = recipe.value_input_damping, recipe.value_output_damping, recipe.value_hidden_damping * variance
+            self._solve = kfac.inverse(Damping(*shares, recipe.input_floor))
         assert self._solve is not None
         direction = self._solve(gradients)
 
         function.shift(shift)
         start = {parameter: parameter.detach().clone() for parameter in direction}
-        move_along(start, direction, -_TRIAL * size)
+        trial = -recipe.value_trial * size
+        move_along(start, direction, trial)
         change = (self._values(sample) - values)[sample.step_rows] / size
-        move_along(start, direction, -_TRIAL * size * min(_SHARE * loss.best_multiple(change), _FURTHEST))
+        multiple = min(recipe.value_step_share * loss.best_multiple(change), recipe.value_furthest)
+        move_along(start, direction, trial * multiple)
 
     @torch.no_grad()
     def _values(self, sample: Segments) -> np.ndarray:
@@ -93,9 +115,9 @@ class ValueFit:
 
         The targets move with the values, so ordinary steps would need about 1 / (1 - gamma) rounds to get there.
         """
-        residuals = gae(sample, values, self.gamma, _LAMBDA)
-        per_unit = discounted_sums(1 - self.gamma * sample.continues, sample.lengths, self.gamma * _LAMBDA)
-        if not self.function.can_shift or per_unit.mean() < 1e-3:
+        residuals = gae(sample, values, self.gamma, self.td_lambda)
+        per_unit = discounted_sums(1 - self.gamma * sample.continues, sample.lengths, self.gamma * self.td_lambda)
+        if not (self.recipe.shift_values and self.function.can_shift) or per_unit.mean() < 1e-3:
             return residuals, 0.0
         # It is least squares that asks for this, so it goes as far as its share of the loss.
         shift = residuals.mean() / per_unit.mean() * (1 - self.second.share if self.second else 1)
@@ -125,12 +147,12 @@ class _Loss:
         """The multiple of a change of the values at which a parabola through the loss is lowest, or zero."""
         if not np.isfinite(change).all():
             return 0.0
-        bend = (1 - self._share) * np.square(change).mean()
+        second_derivative = (1 - self._share) * np.square(change).mean()
         if self.second and self._second_weight:
             first = change[: self.second.n_steps]
             there = self.second.loss(torch.tensor(self.residuals[: len(first)] - first, requires_grad=True)).item()
-            bend += self._second_weight * max(there - self._second_loss + self._second_slopes @ first, 0)
-        return max(self.slopes @ change / (2 * bend), 0) if bend > 0 else 0.0
+            second_derivative += self._second_weight * max(there - self._second_loss + self._second_slopes @ first, 0)
+        return max(self.slopes @ change / (2 * second_derivative), 0) if second_derivative > 0 else 0.0
 
 
 def _as_array(values: Tensor) -> np.ndarray:

@@ -1,7 +1,12 @@
-"""The mean of J_t^T J_t over a batch, where J_t is the gradient of a network's output at step t.
+"""K-FAC, the Kronecker-factored approximate curvature of Martens and Grosse (2015).
 
-For log-probabilities of the played actions that is the Fisher matrix, and for values the Gauss-Newton matrix.
-Linear and convolution layers get Kronecker factors (Martens and Grosse, 2015), any other parameter a diagonal.
+The curvature is the mean of J_t^T J_t over a batch, where J_t is the gradient of a network's output at step t. For
+log-probabilities that is the Fisher matrix, and for values the Gauss-Newton matrix. For a linear or convolution layer
+with inputs X (n, inputs), taken about their mean, and output gradients Delta (n, outputs):
+
+    A = X^T X / n      S = Delta^T Delta / n      direction = (S + damping)^-1  gradient  (A + damping)^-1
+
+The gradient and the direction are (outputs, inputs). Any other parameter gets a diagonal.
 """
 
 import math
@@ -10,7 +15,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -18,8 +23,8 @@ from torch.autograd.graph import GradientEdge, get_gradient_edge
 from torch.nn import functional
 
 from sb3_ev.gradients.hooks import without_hooks
-from sb3_ev.gradients.rules import LAYERS_WITH_RULES
-from sb3_ev.optim.factors import Factor, spread_sample
+from sb3_ev.gradients.rules import LAYERS_WITH_RULES, Convolution, Layer
+from sb3_ev.optim.factors import Factor, fixed_sample
 
 Gradients = dict[Tensor, Tensor]
 
@@ -27,8 +32,6 @@ Gradients = dict[Tensor, Tensor]
 _MOST_ROWS = 4096
 _MOST_ENTRIES = 2**23
 _N_PROBES = 4
-#: An input's damping never falls below this share of the median input's.
-_INPUT_FLOOR = 0.1
 #: An input that varies by less than the root of this, relative to its mean, is constant but for rounding.
 _CONSTANT = 1e-10
 _TINY = 1e-30
@@ -40,6 +43,7 @@ class Damping:
 
     :ivar hidden: added to the outputs' factor of each earlier layer, as a share of the last layer's. Without it
         those layers would take huge steps while the last one is near zero.
+    :ivar input_floor: an observation's damping never falls below this share of the median one's
     :ivar least: the least that the last layer's factor counts as
     :ivar units: of the last layer's outputs, if they have any. Its factor is measured in these.
     """
@@ -47,13 +51,14 @@ class Damping:
     inputs: float
     outputs: float
     hidden: float
+    input_floor: float
     least: float = _TINY
     units: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class _Call:
-    layer: Any
+    layer: Layer
     inputs: Tensor
     edge: GradientEdge
 
@@ -73,11 +78,13 @@ class KFAC:
     ) -> None:
         self.parameters, self.n_steps, self.known = parameters, n_steps, known or {}
         trained = set(parameters)
-        layers = [layer for layer in network.modules() if type(layer) in LAYERS_WITH_RULES]
-        self._layers = [layer for layer in layers if layer.weight in trained and getattr(layer, "groups", 1) == 1]
+        layers = [cast(Layer, layer) for layer in network.modules() if type(layer) in LAYERS_WITH_RULES]
+        self._layers = [
+            cast(Layer, layer) for layer in layers if layer.weight in trained and getattr(layer, "groups", 1) == 1
+        ]
         self._calls: list[_Call] = []
         #: Each layer's sampled inputs and output gradients, in the order in which the layers run.
-        self._rows: dict[Any, list[tuple[Tensor, Tensor]]] = defaultdict(list)
+        self._rows: dict[Layer, list[tuple[Tensor, Tensor]]] = defaultdict(list)
         self._first_layers: set[nn.Module] = set()
         self._probes: dict[Tensor, Tensor] = {}
 
@@ -91,7 +98,7 @@ class KFAC:
             for hook in hooks:
                 hook.remove()
 
-    def _note_call(self, layer: Any, args: tuple[Tensor, ...], output: Tensor) -> Tensor:
+    def _note_call(self, layer: Layer, args: tuple[Tensor, ...], output: Tensor) -> Tensor:
         if args and output.requires_grad and (isinstance(layer, nn.Linear) or output.dim() == layer.weight.dim()):
             # An in-place change to a view would route the graph around the view's own node.
             output = output.clone() if output._is_view() else output
@@ -125,7 +132,7 @@ class KFAC:
                     self._probes[parameter][index] += part.to_dense().flatten() / self.n_steps**0.5
 
     @cached_property
-    def factors(self) -> dict[Any, tuple[Tensor, Factor, Factor]]:
+    def factors(self) -> dict[Layer, tuple[Tensor, Factor, Factor]]:
         """By layer: its inputs' mean, their factor about that mean, and its output gradients' factor."""
         factors = {}
         for layer in list(self._rows):
@@ -147,7 +154,7 @@ class KFAC:
         solvers = [
             self._layer_inverse(
                 layer,
-                damping.inputs,
+                damping,
                 damping.outputs * (last_size / squares.to(outputs.diagonal))
                 if layer is last
                 else damping.outputs * outputs.diagonal.mean() + floor,
@@ -167,27 +174,27 @@ class KFAC:
         return solve
 
     def _layer_inverse(
-        self, layer: Any, input_share: float, output_damping: Tensor
+        self, layer: Layer, damping: Damping, output_damping: Tensor
     ) -> Callable[[Gradients], Gradients]:
         mean, inputs, outputs = self.factors[layer]
         variances = inputs.diagonal
         varying = variances > _CONSTANT * mean.square() + _TINY
         if layer in self._first_layers and varying.any():
             # Each observation is damped by its own variance, so that its unit makes no difference.
-            sizes = variances + _INPUT_FLOOR * variances[varying].median()
+            sizes = variances + damping.input_floor * variances[varying].median()
         else:
             sizes = variances.mean() + 1e-5
-        solve_inputs = inputs.inverse(input_share * sizes)
+        solve_inputs = inputs.inverse(damping.inputs * sizes)
         solve_outputs = outputs.inverse(output_damping)
 
         def solve(gradients: Gradients) -> Gradients:
             if layer.weight not in gradients:
                 return {}
             weight = gradients[layer.weight].flatten(1)
-            bias = gradients.get(layer.bias, weight.new_zeros(len(weight)))
+            bias = gradients[layer.bias] if layer.bias in gradients else weight.new_zeros(len(weight))
             # About the inputs' mean, the bias has no curvature in common with the weights.
             centred = solve_inputs((torch.addr(weight, bias, mean, alpha=-1) * varying).T).T
-            both = solve_outputs(torch.cat([centred, bias[:, None] / (1 + input_share)], 1))
+            both = solve_outputs(torch.cat([centred, bias[:, None] / (1 + damping.inputs)], 1))
             direction = {layer.weight: both[:, :-1].reshape(layer.weight.shape)}
             if layer.bias in gradients:
                 direction[layer.bias] = both[:, -1] - both[:, :-1] @ mean
@@ -213,12 +220,12 @@ def _sample_rows(call: _Call, deltas: Tensor, share: float) -> tuple[Tensor, Ten
     places, width = deltas.shape[:-1], layer.weight[0].numel()
     n_kept = math.ceil(share * min(_MOST_ROWS, _MOST_ENTRIES // max(width, deltas.shape[-1])))
     if places.numel() > n_kept:
-        kept = torch.unravel_index(spread_sample(places.numel(), n_kept), places)
+        kept = torch.unravel_index(fixed_sample(places.numel(), n_kept), places)
         inputs, deltas = inputs[kept], deltas[kept] * (places.numel() / n_kept) ** 0.5
     return inputs.reshape(-1, width), deltas.reshape(-1, deltas.shape[-1])
 
 
-def _patches(layer: Any, inputs: Tensor) -> Tensor:
+def _patches(layer: Convolution, inputs: Tensor) -> Tensor:
     """A view of what the kernel sees: (step, place..., channel, kernel...)."""
     if any(padding := layer._reversed_padding_repeated_twice):
         inputs = functional.pad(inputs, padding, "constant" if layer.padding_mode == "zeros" else layer.padding_mode)

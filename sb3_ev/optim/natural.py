@@ -1,9 +1,11 @@
-"""The natural-gradient step: the gradient over the Fisher matrix, at a length given as a KL divergence."""
+"""The natural-gradient step (Kakade, 2001), with K-FAC for the Fisher matrix F and a KL divergence for its length.
+
+direction = F^-1 gradient        length = sqrt(2 budget / gradient . direction), then a line search on the true KL
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,18 +14,29 @@ from stable_baselines3.common.distributions import DiagGaussianDistribution
 from torch import Tensor
 
 from sb3_ev.gradients.hooks import GradientSum
-from sb3_ev.optim.kfac import KFAC, Damping
+from sb3_ev.optim.kfac import KFAC, Damping, Gradients
 from sb3_ev.optim.optimizers import set_gradients
 from sb3_ev.optim.trust_region import LineSearch
 from sb3_ev.policies.distributions import ActionDistributions
 from sb3_ev.policies.episodes import Episodes
-from sb3_ev.policies.initialization import action_units
+from sb3_ev.policies.kinds import Policy
+from sb3_ev.policies.spaces import action_units
 
-#: A step may come out at this many budgets.
-TOLERANCE = 1.5
-#: Damping makes the first guess too short, but a saturated policy has no length that would fill the budget.
-_MOST_GROWTH = 4.0
-_INPUT_DAMPING, _OUTPUT_DAMPING, _HIDDEN_DAMPING, _LEAST_FISHER = 0.25, 0.25, 0.1, 1e-4
+#: From the policy's distributions at some rows of a batch to those rows' part of what the step ascends.
+Objective = Callable[[ActionDistributions, slice], Tensor]
+
+
+class NaturalStepRecipe:
+    """What the natural step reads from a recipe."""
+
+    input_damping: float
+    output_damping: float
+    hidden_damping: float
+    input_floor: float
+    least_fisher: float
+    kl_tolerance: float
+    most_step_growth: float
+    widest_half_range: float
 
 
 @dataclass(frozen=True)
@@ -34,60 +47,79 @@ class NaturalStep:
     #: The gradient times the direction, which is also the damped curvature along the direction.
     slope: float
     gradient_norm: float
+    #: Multiplies a gradient by F^-1.
+    solve: Callable[[Gradients], Gradients]
+    recipe: NaturalStepRecipe
 
     def take(self, budget: float) -> float:
         """Gives the KL divergence of the step, or zero if none was taken."""
         if not (0 < self.slope < math.inf and budget > 0):
             return 0.0
-        return self.line.search(math.sqrt(2 * budget / self.slope), budget, TOLERANCE * budget, _MOST_GROWTH)[1]
+        # Damping makes the first guess too short, but a saturated policy has no length that would fill the budget.
+        guess, limit = math.sqrt(2 * budget / self.slope), self.recipe.kl_tolerance * budget
+        return self.line.search(guess, budget, limit, self.recipe.most_step_growth)[1]
 
 
-def natural_step(
-    policy: Any,
-    parameters: Sequence[Tensor],
-    episodes: Episodes,
-    weights: np.ndarray,
-    entropy_weights: np.ndarray,
-    n_earlier: int = 0,
-    barrier: float = 0.0,
-) -> NaturalStep:
-    """The step up the sum over t of ``weights[t] * log_prob_t + entropy_weights[t] * entropy_t``.
+def score_objective(weights: np.ndarray, entropy_weights: np.ndarray, barrier: float = 0.0) -> Objective:
+    """The sum over t of ``weights[t] * log_prob_t + entropy_weights[t] * entropy_t``. Both are (steps,).
 
-    :param n_earlier: see ``LineSearch``
     :param barrier: the weight of the mean log-probability of all discrete choices. Unlike the entropy's, its pull
         on a choice does not vanish as the choice grows rare, so an early mistake can still be undone.
     """
-    curvature = KFAC(policy, parameters, len(weights), _known_fisher(policy))
-    gradient, before, first = GradientSum(parameters), [], 0
-    both_weights = torch.as_tensor(np.stack([weights, entropy_weights]))
-    for chunk in episodes.chunks(policy):
-        with curvature.watching():
+    both = torch.as_tensor(np.stack([weights, entropy_weights]))
+
+    def objective(distributions: ActionDistributions, rows: slice) -> Tensor:
+        _, log_probs, entropies = distributions.evaluation
+        of_rows = both[:, rows].to(log_probs)
+        total = of_rows[0] @ log_probs + of_rows[1] @ entropies
+        return total + barrier / len(weights) * distributions.mean_log_probs() if barrier else total
+
+    return objective
+
+
+def natural_step(
+    policy: Policy,
+    parameters: Sequence[Tensor],
+    steps: Episodes,
+    objective: Objective,
+    recipe: NaturalStepRecipe,
+    n_earlier: int = 0,
+) -> NaturalStep:
+    """The step up an objective. F is measured on the steps' actions, which must be draws of this policy.
+
+    :param n_earlier: see ``LineSearch``
+    """
+    kfac = KFAC(policy, parameters, len(steps.actions), _known_fisher(policy))
+    gradient, before, rows = GradientSum(parameters), [], slice(0, 0)
+    for chunk in steps.chunks(policy):
+        with kfac.watching():
             before.append(ActionDistributions(policy, chunk))
-        _, log_probs, entropies = before[-1].evaluation
-        rows = both_weights[:, first : first + len(log_probs)].to(log_probs)
-        first += len(log_probs)
-        curvature.add(log_probs)
-        objective = rows[0] @ log_probs + rows[1] @ entropies
-        if barrier:
-            objective = objective + barrier / len(weights) * before[-1].mean_log_probs()
-        gradient.add(-objective)
+        rows = slice(rows.stop, rows.stop + len(chunk.actions))
+        kfac.add(before[-1].evaluation.log_probs)
+        gradient.add(-objective(before[-1], rows))
         before[-1].forget_graph()
     gradients = gradient.total()
     norm = set_gradients("policy", parameters, gradients)
     # The step's length is set apart, so the gradient's own size would only risk an overflow.
     ascent = {parameter: part / -(norm or 1.0) for parameter, part in gradients.items()}
-    direction = curvature.inverse(_damping(policy.action_space))(ascent)
-    slope = sum(torch.vdot(ascent[parameter].flatten(), part.flatten()).item() for parameter, part in direction.items())
+    solve = kfac.inverse(_damping(policy.action_space, recipe))
+    direction = solve(ascent)
     start = {parameter: parameter.detach().clone() for parameter in direction}
-    return NaturalStep(LineSearch(policy, before, start, direction, n_earlier), slope, norm)
+    line = LineSearch(policy, before, start, direction, n_earlier)
+    return NaturalStep(line, inner_product(ascent, direction), norm, solve, recipe)
 
 
-def _known_fisher(policy: Any) -> dict[Tensor, float]:
+def inner_product(gradients: Gradients, direction: Gradients) -> float:
+    return sum(torch.vdot(gradients[key].flatten(), part.flatten()).item() for key, part in direction.items())
+
+
+def _known_fisher(policy: Policy) -> dict[Tensor, float]:
     log_std = getattr(policy, "log_std", None)
     is_gaussian = isinstance(getattr(policy, "action_dist", None), DiagGaussianDistribution)
     return {log_std: 2.0} if is_gaussian and isinstance(log_std, Tensor) else {}
 
 
-def _damping(space: spaces.Space) -> Damping:
-    units = torch.as_tensor(action_units(space)[1]) if isinstance(space, spaces.Box) else None
-    return Damping(_INPUT_DAMPING, _OUTPUT_DAMPING, _HIDDEN_DAMPING, _LEAST_FISHER, units)
+def _damping(space: spaces.Space, recipe: NaturalStepRecipe) -> Damping:
+    units = torch.as_tensor(action_units(space, recipe.widest_half_range)[1]) if isinstance(space, spaces.Box) else None
+    shares = recipe.input_damping, recipe.output_damping, recipe.hidden_damping, recipe.input_floor
+    return Damping(*shares, recipe.least_fisher, units)

@@ -2,7 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
 from typing import Any
 
 import torch
@@ -111,6 +113,21 @@ def move_along(start: dict[Tensor, Tensor], direction: dict[Tensor, Tensor], len
     """A length of zero restores ``start``, even if the direction is not finite."""
     for parameter, before in start.items():
         parameter.copy_(before.add(direction[parameter], alpha=length) if length else before)
+
+
+@contextmanager
+def rolled_back_on_error(parameters: Iterable[Tensor], optimizers: Iterable[Optimizer] = ()) -> Iterator[None]:
+    """An update that fails or is interrupted leaves these as they were."""
+    weights = [(parameter, parameter.detach().clone()) for parameter in parameters]
+    states = [(optimizer, deepcopy(optimizer.state_dict())) for optimizer in optimizers]
+    try:
+        yield
+    except BaseException:
+        for parameter, before in weights:
+            parameter.data.copy_(before)
+        for optimizer, state in states:
+            optimizer.load_state_dict(state)
+        raise
 
 
 def _laid_out_as(parameter: Tensor, tensor: Tensor) -> Tensor:

@@ -1,17 +1,17 @@
-"""Choosing a step's length by the KL divergence that it causes on the batch."""
+"""The trust region: a line search on the KL divergence that a step causes on the batch."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from sb3_ev.optim.optimizers import move_along
+from sb3_ev.optim.optimizers import move_along, rolled_back_on_error
 from sb3_ev.policies.distributions import ActionDistributions
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import DIVERGED
+from sb3_ev.policies.kinds import Policy
 
 _MOST_HALVINGS = 12
 
@@ -23,7 +23,7 @@ class LineSearch:
     :ivar n_earlier: so many of the last steps are states of earlier batches, which are held to the limit apart
     """
 
-    policy: Any
+    policy: Policy
     before: Sequence[ActionDistributions]
     start: dict[Tensor, Tensor]
     direction: dict[Tensor, Tensor]
@@ -52,7 +52,7 @@ class LineSearch:
 
         Leaves the weights there, or at the start if nothing fits. Gives the length and its divergence.
         """
-        try:
+        with rolled_back_on_error(self.start):  # Ctrl-C must not leave the weights at a trial that was too far.
             found = self.divergence_at(length)
             # The divergence grows with the square of a short step.
             factor = min(max(math.sqrt(aim / found), 0.01) if found > 0 else math.inf, most_growth)
@@ -63,9 +63,6 @@ class LineSearch:
                 if (found := self.divergence_at(length)) <= limit:
                     return length, found
                 length /= 2
-        except BaseException:  # Ctrl-C must not leave the weights at a trial that was too far.
-            self.move_to(0)
-            raise
         self.move_to(0)
         return 0.0, 0.0
 
@@ -73,7 +70,7 @@ class LineSearch:
 class TrustRegion:
     """Keeps an optimizer's steps within a KL divergence of the policy as it is now."""
 
-    def __init__(self, policy: Any, episodes: Episodes, limit: float) -> None:
+    def __init__(self, policy: Policy, episodes: Episodes, limit: float) -> None:
         self.policy, self.limit = policy, limit
         with torch.no_grad():
             self.before = [ActionDistributions(policy, chunk) for chunk in episodes.chunks(policy)]

@@ -1,6 +1,4 @@
-"""The KL divergence between a policy's action distributions before and after a step."""
-
-from typing import Any
+"""A policy's action distributions at some states, and their KL divergence from those after a step."""
 
 import torch
 from torch import Tensor
@@ -9,6 +7,7 @@ from torch.nn.functional import logsigmoid
 
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import Evaluation, as_sequences, evaluate, release_distribution
+from sb3_ev.policies.kinds import Policy
 
 #: sb3-contrib gives a forbidden action a logit far below this.
 _MASKED = -1e7
@@ -17,7 +16,7 @@ _MASKED = -1e7
 class ActionDistributions:
     """One pass of a policy over some steps, with what it would do at each."""
 
-    def __init__(self, policy: Any, steps: Episodes) -> None:
+    def __init__(self, policy: Policy, steps: Episodes) -> None:
         release_distribution(policy)
         self.steps = steps
         self.evaluation: Evaluation = evaluate(policy, steps)
@@ -26,26 +25,27 @@ class ActionDistributions:
         parts = getattr(holder, "distributions", None) or getattr(holder, "distribution", None)
         padded, real = as_sequences(policy, steps)
         described = [_describe(part) for part in (parts if isinstance(parts, list) else [parts])]
-        self._parts: list[tuple[Tensor, ...]] = []
+        #: As ``_describe`` gives them, for each distribution that an action is drawn from. Empty if any is unknown.
+        self.parameters: list[tuple[Tensor, ...]] = []
         if all(part and len(part[0]) == len(padded.actions) for part in described):
-            self._parts = [tuple(t if real is None else t[real] for t in part) for part in described]
+            self.parameters = [tuple(t if real is None else t[real] for t in part) for part in described]
         release_distribution(policy)
 
     def mean_log_probs(self) -> Tensor | float:
-        """Over the allowed choices, summed over the steps and the parts of an action. Zero for a Gaussian."""
-        logits = [part[0] for part in self._parts if len(part) == 1]
+        """Over the allowed choices, summed over the steps and the action's dimensions. Zero for a Gaussian."""
+        logits = [part[0] for part in self.parameters if len(part) == 1]
         return sum((each.where(each > _MASKED, 0).sum(-1) / (each > _MASKED).sum(-1)).sum() for each in logits)
 
     def forget_graph(self) -> None:
         self.evaluation = Evaluation(*(tensor.detach() for tensor in self.evaluation))
-        self._parts = [tuple(tensor.detach() for tensor in part) for part in self._parts]
+        self.parameters = [tuple(tensor.detach() for tensor in part) for part in self.parameters]
 
     def divergences(self, later: "ActionDistributions") -> Tensor:
         """KL(self, later) at each step. An unknown distribution gets the estimate from the played actions."""
-        if not self._parts:
+        if not self.parameters:
             log_ratios = later.evaluation.log_probs - self.evaluation.log_probs
             return log_ratios.expm1() - log_ratios
-        pairs = zip(self._parts, later._parts, strict=True)
+        pairs = zip(self.parameters, later.parameters, strict=True)
         terms = [(_categorical if len(old) == 1 else _gaussian)(*old, *new).flatten(1) for old, new in pairs]
         return torch.cat(terms, 1).sum(1)
 

@@ -5,18 +5,17 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import PyTorchObs
 from stable_baselines3.common.utils import obs_as_tensor
 from torch import Tensor
 from torch.distributions import Distribution
 
-from sb3_ev.policies.kinds import is_recurrent
+from sb3_ev.policies.kinds import Policy, is_recurrent
 
 # The observed numbers in one pass. A pass over images takes some 27 bytes for each, and one over vectors far fewer.
 _CHUNK_PIXELS = 2**21
@@ -25,21 +24,31 @@ _CHUNK_ENTRIES = 2**25
 _CHUNK_SEQUENCE_STEPS = 1024
 
 
-def map_observations(function: Callable[[Any], Any], observations: Any) -> Any:
+Entry = TypeVar("Entry")
+Mapped = TypeVar("Mapped")
+#: As the environments give them: a row for each, in one array or in one per key.
+Observations = np.ndarray | dict[str, np.ndarray]
+
+
+def map_observations(
+    function: Callable[[Entry], Mapped], observations: Entry | dict[str, Entry]
+) -> Mapped | dict[str, Mapped]:
     """Apply a function to an array of observations, or to each entry of Dict observations."""
     if isinstance(observations, dict):
         return {key: function(entry) for key, entry in observations.items()}
     return function(observations)
 
 
-def join_observations(join: Callable[[Any], Any], parts: Sequence[Any]) -> Any:
+def join_observations(
+    join: Callable[[list[Entry]], Mapped], parts: Sequence[Entry | dict[str, Entry]]
+) -> Mapped | dict[str, Mapped]:
     """Apply a function such as ``np.concatenate`` to several arrays of observations, entry by entry for Dicts."""
     if isinstance(parts[0], dict):
-        return {key: join([part[key] for part in parts]) for key in parts[0]}
-    return join(parts)
+        return {key: join([part[key] for part in cast("list[dict[str, Entry]]", parts)]) for key in parts[0]}
+    return join(list(cast("list[Entry]", parts)))
 
 
-def entries(observations: Any) -> list[Any]:
+def entries(observations: Entry | dict[str, Entry]) -> list[Entry]:
     return list(observations.values()) if isinstance(observations, dict) else [observations]
 
 
@@ -47,7 +56,7 @@ def entries(observations: Any) -> list[Any]:
 class Episodes:
     """K episodes, or segments of episodes, laid end to end: each tensor has ``sum(lengths)`` rows.
 
-    :ivar lstm_states: for an LSTM, the state that each starts from, laid out as ``initial_lstm_states`` is. None is blank.
+    :ivar lstm_states: the state that each starts from, laid out as in ``initial_lstm_states``. None is that state.
     """
 
     observations: PyTorchObs
@@ -91,7 +100,7 @@ class Episodes:
         counts = [(length, math.ceil(length / longest)) for length in self.lengths]
         return replace(self, lengths=[(length + i) // count for length, count in counts for i in range(count)])
 
-    def chunks(self, policy: Any) -> list["Episodes"]:
+    def chunks(self, policy: Policy) -> list["Episodes"]:
         """The same steps in order, in parts small enough for one pass. Only an LSTM's keep episodes whole."""
         tensors, n_steps = entries(self.observations), len(self.actions)
         budget = _CHUNK_PIXELS if any(tensor.dim() > 3 for tensor in tensors) else _CHUNK_ENTRIES
@@ -124,7 +133,7 @@ def padded_rows(lengths: Sequence[int], device: torch.device) -> tuple[Tensor, T
 
 
 @contextmanager
-def example_episodes(policy: BasePolicy) -> Iterator[Episodes]:
+def example_episodes(policy: Policy) -> Iterator[Episodes]:
     """A few made-up steps to show a policy's structure. Its outputs on them may be NaN, and are not checked."""
     n_rows = 3
     observations = obs_as_tensor(_example_rows(policy.observation_space, n_rows), policy.device)

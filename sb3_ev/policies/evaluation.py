@@ -3,16 +3,15 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.policies import BasePolicy
 from torch import Tensor
 from torch.distributions import Distribution
 
 from sb3_ev.policies.episodes import Episodes, padded_rows
-from sb3_ev.policies.kinds import extra_inputs, initial_lstm_states, is_recurrent
+from sb3_ev.policies.kinds import Policy, extra_inputs, initial_lstm_states, is_recurrent
 
 DIVERGED = (
     "The policy's output is NaN or infinite. Scale the observations (VecNormalize), "
@@ -32,7 +31,7 @@ class Evaluation(NamedTuple):
         return Evaluation(*map(torch.cat, zip(*parts, strict=True)))
 
 
-def evaluate(policy: Any, steps: Episodes) -> Evaluation:
+def evaluate(policy: Policy, steps: Episodes) -> Evaluation:
     """Run the networks once."""
     steps, real = as_sequences(policy, steps)
     n_rows = len(steps.actions)
@@ -48,13 +47,13 @@ def evaluate(policy: Any, steps: Episodes) -> Evaluation:
     return Evaluation(*(outputs if real is None else (output[real] for output in outputs)))
 
 
-def evaluate_in_chunks(policy: Any, steps: Episodes) -> Evaluation:
+def evaluate_in_chunks(policy: Policy, steps: Episodes) -> Evaluation:
     """The same in bounded memory, with no graph."""
     with torch.no_grad():
         return Evaluation.join([evaluate(policy, chunk) for chunk in steps.chunks(policy)])
 
 
-def with_new_actions(policy: Any, steps: Episodes) -> Episodes:
+def with_new_actions(policy: Policy, steps: Episodes) -> Episodes:
     """The same states, with the actions that the policy draws now."""
     drawn = []
     for chunk in steps.chunks(policy):
@@ -66,7 +65,7 @@ def with_new_actions(policy: Any, steps: Episodes) -> Episodes:
     return replace(steps, actions=torch.cat(drawn).reshape(steps.actions.shape).to(steps.actions))
 
 
-def as_sequences(policy: Any, steps: Episodes) -> tuple[Episodes, Tensor | None]:
+def as_sequences(policy: Policy, steps: Episodes) -> tuple[Episodes, Tensor | None]:
     """For an LSTM, episodes of one length with their LSTM states. Also which rows are real, if any are padding."""
     if not is_recurrent(type(policy)):
         return steps, None
@@ -89,7 +88,7 @@ def explaining_nan() -> Iterator[None]:
         raise
 
 
-def release_distribution(policy: Any) -> None:
+def release_distribution(policy: Policy) -> None:
     """SB3 keeps the last distribution, and with it a graph that holds memory and defeats ``deepcopy``."""
     holder = getattr(policy, "action_dist", None)
     for name in ("distribution", "distributions"):
@@ -98,7 +97,7 @@ def release_distribution(policy: Any) -> None:
 
 
 @contextmanager
-def evaluation_mode(policy: BasePolicy) -> Iterator[None]:
+def evaluation_mode(policy: Policy) -> Iterator[None]:
     """Switch dropout and batch statistics off, then give each module its own mode back."""
     training = [module for module in policy.modules() if module.training]
     if training:

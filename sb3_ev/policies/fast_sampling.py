@@ -1,9 +1,9 @@
 """Action sampling for the stock MLP policy in NumPy, with no value net and no distribution object."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
@@ -11,8 +11,11 @@ from gymnasium import spaces
 from stable_baselines3.common.preprocessing import is_image_space
 from torch import nn
 
+from sb3_ev.policies.episodes import Observations
 from sb3_ev.policies.evaluation import DIVERGED
+from sb3_ev.policies.kinds import Policy
 from sb3_ev.policies.sampling import Sampler
+from sb3_ev.policies.spaces import choice_counts
 from sb3_ev.policies.stock import ACTIVATIONS, why_not_stock
 from sb3_ev.support.checks import check_finite
 
@@ -22,14 +25,15 @@ _NOISE_ROWS = 256
 class FastSampler(Sampler):
     """Reads the weights through views of torch's own memory, so it follows every in-place change."""
 
-    def __init__(self, policy: Any, n_envs: int) -> None:
+    def __init__(self, policy: Policy, n_envs: int) -> None:
         super().__init__(policy, n_envs, "numpy")
-        self._watched: list[tuple[dict[str, Any], str, int]] = []
+        self._watched: list[tuple[Mapping[str, nn.Parameter], str, int]] = []
         self._layers = [self._translate(layer) for layer in (*policy.mlp_extractor.policy_net, policy.action_net)]
         self._encode = _encoder(policy.observation_space)
         # Seeded from torch, so that whatever seeds or restores the plain path does so here too.
         generator = np.random.default_rng(int(torch.randint(2**62, ())))
         space = policy.action_space
+        self._action_shape = space.shape or ()
         self._draw: Callable[..., np.ndarray] = generator.gumbel
         self._choose: Callable[[np.ndarray, np.ndarray], np.ndarray] = self._categorical
         if isinstance(space, spaces.Box):
@@ -39,11 +43,11 @@ class FastSampler(Sampler):
             self._draw, self._choose = generator.logistic, self._bernoulli
         elif isinstance(space, spaces.MultiDiscrete):
             self._choose = self._multi_categorical
-        self._noise_shape = (max(_NOISE_ROWS, n_envs), policy.action_net.out_features)
+        self._noise_shape = (max(_NOISE_ROWS, n_envs), cast(nn.Linear, policy.action_net).out_features)
         self._noise, self._noise_used = np.zeros(0), 0
 
-    def sample(self, indices: np.ndarray, observations: Any, masks: np.ndarray | None) -> np.ndarray:
-        outputs = self.outputs(observations)
+    def sample(self, indices: np.ndarray, observations: Observations, masks: np.ndarray | None) -> np.ndarray:
+        outputs = self.outputs(cast(np.ndarray, observations))
         start, self._noise_used = self._noise_used, self._noise_used + len(outputs)
         if self._noise_used > len(self._noise):
             self._noise = self._draw(size=self._noise_shape).astype(np.float32)
@@ -65,7 +69,7 @@ class FastSampler(Sampler):
 
     def _view(self, module: nn.Module, name: str) -> np.ndarray:
         parameter = getattr(module, name)
-        self._watched.append((module._parameters, name, parameter.data_ptr()))
+        self._watched.append((vars(module)["_parameters"], name, parameter.data_ptr()))
         return parameter.detach().numpy()
 
     def _translate(self, layer: nn.Module) -> Callable[[np.ndarray], np.ndarray]:
@@ -81,14 +85,14 @@ class FastSampler(Sampler):
         return (logits + gumbel).argmax(1)
 
     def _multi_categorical(self, logits: np.ndarray, gumbel: np.ndarray) -> np.ndarray:
-        parts = np.split(logits + gumbel, self.policy.action_space.nvec.cumsum()[:-1], axis=1)
+        parts = np.split(logits + gumbel, choice_counts(self.policy.action_space).cumsum()[:-1], axis=1)
         return np.stack([part.argmax(1) for part in parts], axis=1)
 
     def _bernoulli(self, logits: np.ndarray, logistic: np.ndarray) -> np.ndarray:
         return (logits > logistic).astype(np.float32)
 
     def _gaussian(self, means: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        return (means + np.exp(self._log_std) * normal).reshape(-1, *self.policy.action_space.shape)
+        return (means + np.exp(self._log_std) * normal).reshape(-1, *self._action_shape)
 
 
 def _encoder(space: spaces.Space) -> Callable[[np.ndarray], np.ndarray]:
@@ -101,7 +105,7 @@ def _encoder(space: spaces.Space) -> Callable[[np.ndarray], np.ndarray]:
     return lambda rows: rows.reshape(len(rows), -1).astype(np.float32, copy=False)
 
 
-def _why_not_fast(policy: Any) -> str | None:
+def _why_not_fast(policy: Policy) -> str | None:
     if reason := why_not_stock(policy):
         return reason
     space = policy.observation_space
@@ -113,6 +117,6 @@ def _why_not_fast(policy: Any) -> str | None:
     return None
 
 
-def make_sampler(policy: Any, n_envs: int) -> Sampler:
+def make_sampler(policy: Policy, n_envs: int) -> Sampler:
     reason = _why_not_fast(policy)
     return Sampler(policy, n_envs, f"torch: {reason}") if reason else FastSampler(policy, n_envs)

@@ -3,9 +3,6 @@
 Only the starting weights change, so the result is still SB3's own policy, with no wrapper to carry around.
 """
 
-from typing import Any
-
-import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.preprocessing import is_image_space
@@ -13,29 +10,30 @@ from torch import Tensor, nn
 
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import evaluate, release_distribution
-from sb3_ev.policies.kinds import is_from_sb3
-
-#: The starting standard deviation of an action, as a share of half its range. Beyond a few parts each gets less,
-#: or their joint noise would throw a body over, and it would learn to move on its back.
-_MOST_NOISE, _LEAST_NOISE, _FEW_PARTS = 0.65, 0.25, 3
-#: A range beyond this is taken for a stand-in for no bounds at all.
-_WIDEST_RANGE = 1e4
-#: The size that inputs are brought to. A value net must bend more than a policy does.
-_ACTOR_INPUT_SIZE, _CRITIC_INPUT_SIZE = 0.7, 1.5
-_OFFSET = 0.5
-#: An input counts as varying by at least this share of the median input's variance, as it may vary more later.
-_INPUT_FLOOR = 0.3
+from sb3_ev.policies.kinds import Policy, is_from_sb3
+from sb3_ev.policies.spaces import action_units
 
 
-def action_units(space: spaces.Box) -> tuple[np.ndarray, np.ndarray]:
-    """The middle of each action's range, and half its width."""
-    low, high = space.low.astype(float).ravel(), space.high.astype(float).ravel()
-    half = high / 2 - low / 2
-    usable = (half > 0) & (half < _WIDEST_RANGE)
-    return np.where(usable, low / 2 + high / 2, np.clip(0, low, high)), np.where(usable, half, 1.0)
+class ActionScalingRecipe:
+    """What ``scale_to_actions`` reads from a recipe."""
+
+    scale_actions: bool
+    initial_std: float
+    full_std_dimensions: float
+    least_initial_std: float
+    widest_half_range: float
 
 
-def is_as_sb3_made_it(policy: Any, layer: Any) -> bool:
+class ObservationScalingRecipe:
+    """What ``scale_to_observations`` reads from a recipe."""
+
+    actor_input_std: float
+    critic_input_std: float
+    input_variance_floor: float
+    first_bias_std: float
+
+
+def is_as_sb3_made_it(policy: Policy, layer: nn.Module) -> bool:
     """False if the layer may hold weights that a custom policy or features extractor loaded as it was built."""
     bias = getattr(layer, "bias", None)
     if getattr(policy, "ortho_init", False) and isinstance(bias, Tensor) and not bias.any():
@@ -47,7 +45,7 @@ def is_as_sb3_made_it(policy: Any, layer: Any) -> bool:
 
 
 @torch.no_grad()
-def zero_value_head(policy: Any, critic: set[nn.Parameter]) -> None:
+def zero_value_head(policy: Policy, critic: set[nn.Parameter]) -> None:
     """A value net that starts at zero has no scale of its own, and says nothing before a reward does."""
     head = getattr(policy, "value_net", None)
     if isinstance(head, nn.Linear) and is_as_sb3_made_it(policy, head):
@@ -56,29 +54,31 @@ def zero_value_head(policy: Any, critic: set[nn.Parameter]) -> None:
 
 
 @torch.no_grad()
-def scale_to_actions(policy: Any, with_noise: bool) -> None:
+def scale_to_actions(policy: Policy, recipe: ActionScalingRecipe, with_noise: bool) -> None:
     """Start a Gaussian policy in the middle of the actions' range."""
     head, log_std = getattr(policy, "action_net", None), getattr(policy, "log_std", None)
     if not isinstance(policy.action_space, spaces.Box) or policy.squash_output or type(head) is not nn.Linear:
         return
-    if not is_as_sb3_made_it(policy, head):
+    if not (recipe.scale_actions and is_as_sb3_made_it(policy, head)):
         return
-    middle, half = (torch.as_tensor(part).to(head.weight) for part in action_units(policy.action_space))
+    units = action_units(policy.action_space, recipe.widest_half_range)
+    middle, half = (torch.as_tensor(part).to(head.weight) for part in units)
     if head.bias is not None and head.bias.shape == half.shape:
         head.weight.mul_(half[:, None])
         head.bias.mul_(half).add_(middle)
     if with_noise and isinstance(log_std, Tensor) and log_std.shape == half.shape:
-        share = max(_MOST_NOISE * min(1, _FEW_PARTS / len(half)), _LEAST_NOISE)
+        # The joint noise of many dimensions would throw a body over, and it would learn to move on its back.
+        share = max(recipe.initial_std * min(1, recipe.full_std_dimensions / len(half)), recipe.least_initial_std)
         log_std.copy_((share * half).log())
 
 
-def can_forget_actions(policy: Any) -> bool:
+def can_forget_actions(policy: Policy) -> bool:
     head = getattr(policy, "action_net", None)
     return type(head) is nn.Linear and all(parameter.requires_grad for parameter in head.parameters())
 
 
 @torch.no_grad()
-def forget_actions(policy: Any, log_std_init: float | None) -> None:
+def forget_actions(policy: Policy, recipe: ActionScalingRecipe, log_std_init: float | None) -> None:
     """Have the policy act as a new one does. Its hidden layers and its value net stay."""
     for parameter in policy.action_net.parameters():
         parameter.zero_()
@@ -86,10 +86,12 @@ def forget_actions(policy: Any, log_std_init: float | None) -> None:
     is_learned = isinstance(log_std, Tensor) and log_std.requires_grad
     if is_learned and log_std_init is not None:
         policy.log_std.fill_(log_std_init)
-    scale_to_actions(policy, with_noise=is_learned and log_std_init is None)
+    scale_to_actions(policy, recipe, with_noise=is_learned and log_std_init is None)
 
 
-def scale_to_observations(policy: Any, steps: Episodes, critic: set[nn.Parameter]) -> None:
+def scale_to_observations(
+    policy: Policy, recipe: ObservationScalingRecipe, steps: Episodes, critic: set[nn.Parameter]
+) -> None:
     """Have the layers that read the observations see them standardized. Images and categories have no unit."""
     space = policy.observation_space
     parts = space.values() if isinstance(space, spaces.Dict) else [space]
@@ -108,15 +110,16 @@ def scale_to_observations(policy: Any, steps: Episodes, critic: set[nn.Parameter
             and typical > 0
             and is_as_sb3_made_it(policy, layer)
         ):
-            size = _CRITIC_INPUT_SIZE if weight in critic else _ACTOR_INPUT_SIZE
+            size = recipe.critic_input_std if weight in critic else recipe.actor_input_std
             with torch.no_grad():
-                weight.mul_((size / (variances + _INPUT_FLOOR * typical).sqrt()).to(weight))
+                weight.mul_((size / (variances + recipe.input_variance_floor * typical).sqrt()).to(weight))
                 if bias is not None:
-                    # With no offsets, tanh on centred inputs could make only odd functions.
-                    bias.add_(_OFFSET * torch.randn_like(bias) * (layer in hidden) - weight @ means.to(weight))
+                    bias.add_(
+                        recipe.first_bias_std * torch.randn_like(bias) * (layer in hidden) - weight @ means.to(weight)
+                    )
 
 
-def _first_layers(policy: Any, steps: Episodes) -> dict[nn.Module, Tensor]:
+def _first_layers(policy: Policy, steps: Episodes) -> dict[nn.Module, Tensor]:
     """The inputs of the layers that have nothing trained before them."""
     found = {}
 

@@ -1,10 +1,15 @@
 """sb3-contrib's maskable and recurrent policies, and what they take beyond a plain one."""
 
 import sys
-from typing import Any
+from typing import Any, TypeAlias, cast
 
+import numpy as np
 import torch
-from torch import Tensor
+from stable_baselines3.common.policies import ActorCriticPolicy
+from torch import Tensor, nn
+
+#: The maskable policy is no subclass of this, but has the same parts.
+Policy: TypeAlias = ActorCriticPolicy
 
 
 def _is_contrib_policy(policy_class: type, family: str, name: str) -> bool:
@@ -21,27 +26,27 @@ def is_recurrent(policy_class: type) -> bool:
     return _is_contrib_policy(policy_class, "recurrent", "RecurrentActorCriticPolicy")
 
 
-def is_from_sb3(thing: Any) -> bool:
+def is_from_sb3(thing: object) -> bool:
     """Whether a class or a method was written by SB3 or sb3-contrib."""
     return getattr(thing, "__module__", "").partition(".")[0] in ("stable_baselines3", "sb3_contrib")
 
 
-def uncompiled(policy: Any) -> Any:
+def uncompiled(policy: nn.Module) -> Policy:
     """The policy inside ``torch.compile``'s wrapper, which shares its weights but hides its class."""
-    return getattr(policy, "_orig_mod", policy)
+    return cast(Policy, getattr(policy, "_orig_mod", policy))
 
 
-def initial_lstm_states(policy: Any, n_rows: int) -> Tensor | None:
+def initial_lstm_states(policy: Policy, n_rows: int) -> Tensor | None:
     """The LSTM state before an episode: (actor or critic, hidden or cell, layer, row, unit)."""
     if not is_recurrent(type(policy)):
         return None
-    n_layers, _, n_units = policy.lstm_hidden_state_shape
+    n_layers, _, n_units = vars(policy)["lstm_hidden_state_shape"]
     return torch.zeros(2, 2, n_layers, n_rows, n_units, device=policy.device)
 
 
-def extra_inputs(n_rows: int, masks: Any, lstm_states: Tensor | None) -> dict[str, Any]:
+def extra_inputs(n_rows: int, masks: Tensor | np.ndarray | None, lstm_states: Tensor | None) -> dict[str, Any]:
     """The keyword arguments that maskable and recurrent policies take beyond a plain one's."""
-    inputs = {} if masks is None else {"action_masks": masks}
+    inputs: dict[str, object] = {} if masks is None else {"action_masks": masks}
     if lstm_states is not None:
         from sb3_contrib.common.recurrent.type_aliases import RNNStates
 

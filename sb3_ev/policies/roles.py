@@ -1,36 +1,16 @@
-"""What an autograd graph says about the parameters behind a tensor."""
+"""Which of a policy's parameters act, and which belong to the baseline alone."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
-from stable_baselines3.common.policies import BasePolicy
-from torch import Tensor, nn
+from torch import nn
 
 from sb3_ev.policies.episodes import example_episodes
 from sb3_ev.policies.evaluation import evaluate, evaluation_mode, release_distribution
-
-
-class Graph:
-    """The nodes that a tensor depends on, and how many times each one is used."""
-
-    def __init__(self, output: Tensor) -> None:
-        self.uses: Counter[Any] = Counter()
-        pending: list[Any] = [output.grad_fn]
-        while pending:
-            node = pending.pop()
-            if node is None:
-                continue
-            self.uses[node] += 1
-            if self.uses[node] == 1:
-                pending.extend(source for source, _ in node.next_functions)
-        self.parameter_uses = {node.variable: count for node, count in self.uses.items() if hasattr(node, "variable")}
-
-    def has_python_function(self) -> bool:
-        return any(isinstance(node, torch.autograd.function.BackwardCFunction) for node in self.uses)
+from sb3_ev.policies.kinds import Policy
+from sb3_ev.support.graph import Graph
 
 
 @dataclass(frozen=True)
@@ -41,10 +21,10 @@ class ParameterRoles:
     baseline: Sequence[nn.Parameter] = ()
 
     @staticmethod
-    def of(policy: BasePolicy) -> "ParameterRoles":
+    def of(policy: Policy) -> "ParameterRoles":
         return ParameterRoles(list(policy.parameters()), _baseline_parameters(policy))
 
-    def updated(self, policy: BasePolicy) -> "ParameterRoles":
+    def updated(self, policy: Policy) -> "ParameterRoles":
         """These same roles, unless the policy now has other parameters."""
         return self if list(map(id, policy.parameters())) == list(map(id, self.everything)) else self.of(policy)
 
@@ -58,7 +38,7 @@ class ParameterRoles:
         return sum(parameter.numel() for parameter in self.everything)
 
 
-def _baseline_parameters(policy: BasePolicy) -> list[nn.Parameter]:
+def _baseline_parameters(policy: Policy) -> list[nn.Parameter]:
     """The parameters that move the value output and leave the action distribution alone."""
     # A parameter that is frozen now may thaw later, and must then be in the right optimizer.
     frozen = [p for p in policy.parameters() if p.is_floating_point() and not p.requires_grad]

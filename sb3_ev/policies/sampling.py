@@ -1,20 +1,19 @@
 """Action sampling through the policy's own ``forward``. It takes any policy."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from stable_baselines3.common.utils import obs_as_tensor
 
+from sb3_ev.policies.episodes import Observations
 from sb3_ev.policies.evaluation import explaining_nan
-from sb3_ev.policies.kinds import extra_inputs, initial_lstm_states
+from sb3_ev.policies.kinds import Policy, extra_inputs, initial_lstm_states
 from sb3_ev.support.checks import check_finite
 
 
 class Sampler:
     """Draws one action for each of some environments, and keeps their LSTM states."""
 
-    def __init__(self, policy: Any, n_envs: int, path: str) -> None:
+    def __init__(self, policy: Policy, n_envs: int, path: str) -> None:
         self.policy = policy
         self.path = path
         #: Laid out as ``initial_lstm_states`` is, with a row for each environment. None without an LSTM.
@@ -22,7 +21,7 @@ class Sampler:
         #: The LSTM states that the latest actions were drawn from.
         self.previous_lstm_states = self.lstm_states
 
-    def sample(self, indices: np.ndarray, observations: Any, masks: np.ndarray | None) -> np.ndarray:
+    def sample(self, indices: np.ndarray, observations: Observations, masks: np.ndarray | None) -> np.ndarray:
         check_finite("observation", observations)
         lstm_states = None if self.lstm_states is None else self.lstm_states[:, :, :, indices]
         # A callback may have switched modes since the last step.

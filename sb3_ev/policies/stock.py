@@ -1,6 +1,6 @@
 """Recognition of SB3's stock MLP policy, whose every operation the fast paths know."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import FunctionType
 from typing import Any
 
@@ -11,6 +11,7 @@ from stable_baselines3.common.torch_layers import FlattenExtractor, MlpExtractor
 from torch import nn
 
 from sb3_ev.policies.alterations import is_altered
+from sb3_ev.policies.kinds import Policy
 
 # Typed constants spare NumPy a conversion in every call.
 _ZERO, _ONE, _HALF, _SATURATED = (np.array(value, np.float32) for value in (0, 1, 0.5, 30))
@@ -35,7 +36,7 @@ _DISTRIBUTIONS = (
 )
 
 
-def why_not_stock(policy: Any) -> str | None:
+def why_not_stock(policy: Policy) -> str | None:
     """What sets a policy's actor apart from the stock MLP, or None if nothing does."""
     if type(policy) is not ActorCriticPolicy:
         return f"the policy is a {type(policy).__name__}"
@@ -55,7 +56,7 @@ def why_not_stock(policy: Any) -> str | None:
     return reason or _first_unknown(*((layer, known_layers) for layer in policy.mlp_extractor.policy_net))
 
 
-def _first_unknown(*parts: tuple[object, Any]) -> str | None:
+def _first_unknown(*parts: tuple[object, Sequence[type]]) -> str | None:
     for part, known_types in parts:
         if type(part) not in known_types:
             return f"the policy uses {type(part).__name__}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import torch
 from stable_baselines3.common.policies import BaseModel
@@ -11,13 +11,13 @@ from torch import Tensor, nn
 from sb3_ev.policies.alterations import is_altered
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import as_sequences, evaluate
-from sb3_ev.policies.kinds import is_from_sb3, is_recurrent
+from sb3_ev.policies.kinds import Policy, is_from_sb3, is_recurrent
 
 
 class ValueFunction:
     """Gives the values of steps that ``prepare`` has read, while only the given parameters change."""
 
-    def __init__(self, policy: Any, parameters: Sequence[Tensor]) -> None:
+    def __init__(self, policy: Policy, parameters: Sequence[Tensor]) -> None:
         self.policy, self.parameters = policy, parameters
         # A policy's own methods may disagree, and then the values that count are those of evaluate_actions.
         methods = ("predict_values", "evaluate_actions", "extract_features")
@@ -50,14 +50,11 @@ class ValueFunction:
     def __call__(self, prepared: Episodes) -> Tensor:
         policy = self.policy
         if self._features_are_fixed:
-            return policy.value_net(policy.mlp_extractor.forward_critic(prepared.observations)).flatten()
+            return policy.value_net(policy.mlp_extractor.forward_critic(cast(Tensor, prepared.observations))).flatten()
         if not self._is_stock:
             return evaluate(policy, prepared).values
         steps, real = as_sequences(policy, prepared)
-        state = (
-            ()
-            if steps.lstm_states is None
-            else (tuple(steps.lstm_states[1]), steps.lstm_states.new_zeros(len(steps.actions)))
-        )
+        states = steps.lstm_states
+        state = () if states is None else (tuple(states[1]), states.new_zeros(len(steps.actions)))
         values = policy.predict_values(steps.observations, *state).flatten()
         return values if real is None else values[real]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import (
     BaseCallback,
     CallbackList,
@@ -18,9 +19,10 @@ from stable_baselines3.common.callbacks import (
 )
 from stable_baselines3.common.utils import obs_as_tensor
 
-from sb3_ev.policies.episodes import Episodes, map_observations
+from sb3_ev.policies.episodes import Episodes, entries, map_observations
 from sb3_ev.policies.evaluation import evaluate
 from sb3_ev.rollout.collector import Collector, Step
+from sb3_ev.rollout.envs.steppers import Info
 
 _END_OF_EPISODE = ("episode", "terminal_observation", "is_success")
 
@@ -87,14 +89,14 @@ def _counts_calls(callback: BaseCallback) -> bool:
     return isinstance(callback, EvalCallback | CheckpointCallback | ProgressBarCallback)
 
 
-class _RestingInfo(dict[str, Any]):
+class _RestingInfo(Info):
     """Holds no news, so nothing is counted twice. Indexing still finds what the environment last said."""
 
-    def __init__(self, last: dict[str, Any] | None) -> None:
+    def __init__(self, last: Info | None) -> None:
         super().__init__({"TimeLimit.truncated": False})
         self.last = last
 
-    def __missing__(self, key: str) -> Any:
+    def __missing__(self, key: str) -> object:
         if self.last is None:
             raise KeyError(
                 f"{key}: this environment has not played yet, so it has no info. Skip those that "
@@ -108,7 +110,7 @@ class _RestingInfo(dict[str, Any]):
 class CallbackBridge:
     """Widens each step to one row per environment. A resting one shows no reward, no end and no new info."""
 
-    def __init__(self, model: Any, collector: Collector, callback: BaseCallback) -> None:
+    def __init__(self, model: BaseAlgorithm, collector: Collector, callback: BaseCallback) -> None:
         self.model, self.collector, self.callback = model, collector, callback
         self.n_envs = collector.env.num_envs
         self.members = [(member, _counts_calls(member)) for member in _members(callback)]
@@ -120,7 +122,8 @@ class CallbackBridge:
         self.new_obs = map_observations(np.array, self.collector.stepper.observations)
         rewards = self._widen(np.array(step.rewards, dtype=float))
         dones = self._widen(np.array(step.dones))
-        shown: dict[str, Any] = {
+        infos = self._infos()
+        shown = {
             "_bridge": self,
             "n_steps": self.n_calls,
             "new_obs": self.new_obs,
@@ -128,7 +131,7 @@ class CallbackBridge:
             "clipped_actions": self._widen(step.clipped_actions),
             "rewards": rewards,
             "dones": dones,
-            "infos": self._infos(),
+            "infos": infos,
             "resting": self._widen(np.zeros(len(step.indices), dtype=bool), fill=True),
         }
         if step.action_masks is not None:
@@ -137,7 +140,7 @@ class CallbackBridge:
         goes_on = self._call_callbacks()
         # As in SB3, the play goes on with the rewards, infos and observations as the callbacks left them.
         step.rewards[:] = (rewards if len(step.indices) == self.n_envs else rewards[step.indices]).tolist()
-        step.infos[:] = [shown["infos"][index] for index in step.indices]
+        step.infos[:] = [infos[index] for index in step.indices]
         self.collector.stepper.observations = map_observations(np.array, self.new_obs)
         model._last_obs, model._last_episode_starts = self.new_obs, dones
         self.n_calls += 1
@@ -161,21 +164,18 @@ class CallbackBridge:
                     model.num_timesteps += excess
         return all(answers)
 
-    def _infos(self) -> list[dict[str, Any]]:
+    def _infos(self) -> list[Info]:
         infos = list(map(_snapshot, self.step.infos)) if self.collector.stepper.lends_infos else self.step.infos
         if len(infos) == self.n_envs:
             return infos
         by_env, last = dict(zip(self.step.indices, infos, strict=True)), self.collector.last_infos
         return [by_env[index] if index in by_env else _RestingInfo(last.get(index)) for index in range(self.n_envs)]
 
-    def network_outputs(self) -> dict[str, Any]:
+    def network_outputs(self) -> dict[str, object]:
         step, device = self.step, self.model.device
         observations = deepcopy(self.new_obs)
-        if isinstance(observations, dict):
-            for key, rows in observations.items():
-                rows[step.indices] = step.observations[key]
-        else:
-            observations[step.indices] = step.observations
+        for rows, played in zip(entries(observations), entries(step.observations), strict=True):
+            rows[step.indices] = played
         masks = None if step.action_masks is None else torch.as_tensor(self._widen(step.action_masks, fill=True))
         actions = torch.as_tensor(self._widen(step.actions), device=device)
         lstm_states = self.collector.sampler.previous_lstm_states
@@ -192,7 +192,7 @@ class CallbackBridge:
         return wide
 
 
-def _snapshot(info: dict[str, Any]) -> dict[str, Any]:
+def _snapshot(info: Info) -> Info:
     """A copy that the environment's next step cannot change, as far as its contents can be copied."""
     if len(info) > 1:  # Most infos hold one flag and nothing else.
         with suppress(Exception):

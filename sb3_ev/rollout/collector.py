@@ -1,38 +1,40 @@
 """What both kinds of batch share: letting a policy play in some environments."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs
 
+from sb3_ev.policies.episodes import Observations
 from sb3_ev.policies.fast_sampling import make_sampler
-from sb3_ev.policies.kinds import is_maskable
+from sb3_ev.policies.kinds import Policy, is_maskable
 from sb3_ev.policies.sampling import Sampler
 from sb3_ev.rollout.envs.masks import read_masks, require_masks
-from sb3_ev.rollout.envs.steppers import make_stepper
+from sb3_ev.rollout.envs.steppers import Info, make_stepper
 
 
 class Step(NamedTuple):
     """One step of the environments ``indices``. Every other field has a row for each of them."""
 
     indices: list[int]
-    observations: Any
+    observations: Observations
     actions: np.ndarray
     clipped_actions: np.ndarray
     action_masks: np.ndarray | None
     rewards: list[float]
     dones: list[bool]
-    infos: list[dict[str, Any]]
+    infos: list[Info]
 
 
 #: Sees each step, and may change its rewards. False stops the play.
 StepListener = Callable[[Step], bool]
 #: Gets the last info of an episode.
-EpisodeListener = Callable[[dict[str, Any]], None]
+EpisodeListener = Callable[[Info], None]
 #: Keeps the observations, actions, rewards and masks of one step.
-Recorder = Callable[[Any, np.ndarray, Sequence[float], np.ndarray | None], None]
+Recorder = Callable[[Observations, np.ndarray, Sequence[float], np.ndarray | None], None]
 
 
 class Collector:
@@ -46,21 +48,21 @@ class Collector:
     #: Whether an environment may stand still while the others step.
     rests = False
 
-    def __init__(self, env: VecEnv, observations: Any, fresh: bool = True) -> None:
+    def __init__(self, env: VecEnv, observations: VecEnvObs, fresh: bool = True) -> None:
         self.env = env
         self.stepper = make_stepper(env, observations)
         self.mid_episode = [not fresh] * env.num_envs
         #: Environment steps taken so far, the spare ones included.
         self.n_steps = 0
         #: The info that each environment ended its latest episode with.
-        self.last_infos: dict[int, dict[str, Any]] = {}
+        self.last_infos: dict[int, Info] = {}
 
-    def start_over(self, observations: Any) -> None:
+    def start_over(self, observations: VecEnvObs) -> None:
         """Go on from what a reset has returned."""
         self.stepper.take_over(observations)
         self.mid_episode = [False] * self.env.num_envs
 
-    def _take_up(self, policy: Any) -> None:
+    def _take_up(self, policy: Policy) -> None:
         """Start a batch with the policy as it is now."""
         if is_maskable(type(policy)):
             require_masks(self.env)
@@ -69,7 +71,7 @@ class Collector:
 
     def _play_until_done(
         self, indices: list[int], max_steps: int, record: Recorder, on_step: StepListener | None
-    ) -> tuple[int, list[bool], list[dict[str, Any]]] | None:
+    ) -> tuple[int, list[bool], list[Info]] | None:
         """Step until some episode ends. Gives the step count and the last dones and infos, or None if stopped."""
         stepper, policy, rows = self.stepper, self.sampler.policy, np.array(indices)
         masked, clip = is_maskable(type(policy)), self._clip
@@ -78,7 +80,7 @@ class Collector:
         for n_steps in range(1, max_steps + 1):  # noqa: B007 (read after the loop)
             latest = stepper.observations
             if isinstance(latest, dict):
-                observations: Any = {key: entry.take(rows, 0) for key, entry in latest.items()}
+                observations: Observations = {key: entry.take(rows, 0) for key, entry in latest.items()}
             else:
                 observations = latest.take(rows, 0)
             masks = read_masks(self.env, indices) if masked else None
@@ -97,7 +99,7 @@ class Collector:
                 break
         return n_steps, dones, infos
 
-    def _end_episodes(self, indices: list[int], dones: list[bool], infos: list[dict[str, Any]]) -> None:
+    def _end_episodes(self, indices: list[int], dones: list[bool], infos: list[Info]) -> None:
         for index, done, info in zip(indices, dones, infos, strict=True):
             if done:
                 self.mid_episode[index] = False
@@ -105,7 +107,7 @@ class Collector:
                 self.sampler.end_episode(index)
 
 
-def _action_clipper(policy: Any) -> Callable[[np.ndarray], np.ndarray]:
+def _action_clipper(policy: Policy) -> Callable[[np.ndarray], np.ndarray]:
     """What the environments get: always a new array, since they may write into it."""
     space = policy.action_space
     if not isinstance(space, spaces.Box):

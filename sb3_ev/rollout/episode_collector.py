@@ -1,13 +1,15 @@
 """Exactly K whole episodes from any number of environments."""
 
 from functools import partial
-from typing import Any
 
 from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs
 
+from sb3_ev.policies.kinds import Policy
 from sb3_ev.rollout.collector import Collector, EpisodeListener, StepListener
 from sb3_ev.rollout.envs.resets import resets_restart
 from sb3_ev.rollout.envs.starts import SharedStarts
+from sb3_ev.rollout.envs.steppers import Info
 from sb3_ev.rollout.storage.episode_buffer import SPARE, EpisodeBuffer
 
 DEFAULT_STEP_LIMIT = 100_000
@@ -19,14 +21,14 @@ class EpisodeCollector(Collector):
     Since no length is known at the deal, neither short episodes nor quick environments are favoured.
     """
 
-    def __init__(self, env: VecEnv, observations: Any, fresh: bool = True) -> None:
+    def __init__(self, env: VecEnv, observations: VecEnvObs, fresh: bool = True) -> None:
         super().__init__(env, observations, fresh)
         self.rests = self.stepper.can_rest
         self.can_restart = resets_restart(env)
         #: The environments whose Monitor has yet to report steps that were learned from.
         self._unreported: set[int] = set()
 
-    def start_over(self, observations: Any) -> None:
+    def start_over(self, observations: VecEnvObs) -> None:
         self.stepper.take_over(observations)
         self._unreported.clear()
         # After a reset that may not have restarted it, an episode that was under way is still played out as spare.
@@ -35,8 +37,9 @@ class EpisodeCollector(Collector):
 
     def collect(
         self,
-        policy: Any,
+        policy: Policy,
         buffer: EpisodeBuffer,
+        gamma: float,
         n_episodes: int,
         step_limit: int = DEFAULT_STEP_LIMIT,
         first_env: int = 0,
@@ -53,7 +56,7 @@ class EpisodeCollector(Collector):
         n_envs = self.env.num_envs
         buffer.reset()
         self._take_up(policy)
-        play = partial(self._collect, buffer, step_limit, on_step, on_episode)
+        play = partial(self._play_shares, buffer, step_limit, on_step, on_episode)
         shares = [list(range((index - first_env) % n_envs, n_episodes, n_envs)) for index in range(n_envs)]
         if group_size == 1:
             if any(self.mid_episode) and self.can_restart:
@@ -75,9 +78,10 @@ class EpisodeCollector(Collector):
                 if not play(this_round):
                     return False
         buffer.finish()
+        buffer.discount(gamma)
         return True
 
-    def _collect(
+    def _play_shares(
         self,
         buffer: EpisodeBuffer,
         step_limit: int,
@@ -91,10 +95,10 @@ class EpisodeCollector(Collector):
             indices = busy if self.rests else list(range(len(shares)))
             numbers = [shares[index][-1] if shares[index] else SPARE for index in indices]
             steps_left = step_limit - max([ages[index] for index in busy])
-            rollout = self._play_until_done(indices, steps_left, partial(buffer.add, numbers), on_step)
-            if rollout is None:
+            played = self._play_until_done(indices, steps_left, partial(buffer.add, numbers), on_step)
+            if played is None:
                 return False
-            n_steps, dones, infos = rollout
+            n_steps, dones, infos = played
             self._end_episodes(indices, dones, infos)
             for index, number, done, info in zip(indices, numbers, dones, infos, strict=True):
                 ages[index] = 0 if done else ages[index] + n_steps
@@ -110,7 +114,7 @@ class EpisodeCollector(Collector):
                         on_episode(info)
         return True
 
-    def _counts(self, index: int, number: int, info: dict[str, Any]) -> bool:
+    def _counts(self, index: int, number: int, info: Info) -> bool:
         """Where each life is an episode, a game's record can come at the end of a spare one."""
         has_record = "episode" in info
         counts = number != SPARE or (has_record and index in self._unreported)

@@ -1,1 +1,1 @@
-"""Checks, files, extras and threads: nothing about learning."""
+"""Checks, files, extras, threads and autograd graphs: nothing about learning."""

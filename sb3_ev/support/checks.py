@@ -4,7 +4,6 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from stable_baselines3.common.type_aliases import Schedule
@@ -19,20 +18,21 @@ def suggestion(word: str, known: Iterable[str], list_all: bool = True) -> str:
     return f"Choose from: {', '.join(choices)}." if list_all else "Check the spelling."
 
 
-def _real(name: str, value: Any, expected: str) -> float:
+def _real(name: str, value: object, expected: str) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be {expected}, not {value!r}.")
     return float(value)
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
+def count(name: str, value: object, least: int = 1) -> int:
     expected = f"a whole number, {least} or more"
-    if not _real(name, value, expected).is_integer() or value < least:
+    real = _real(name, value, expected)
+    if not real.is_integer() or real < least:
         raise ValueError(f"{name} must be {expected}, not {value!r}.")
-    return int(value)
+    return int(value) if isinstance(value, numbers.Integral) else int(real)
 
 
-def number(name: str, value: Any, most: float = math.inf, zero_allowed: bool = True) -> float:
+def number(name: str, value: object, most: float = math.inf, zero_allowed: bool = True) -> float:
     """A finite number that is not negative."""
     expected = "a finite number " + ("from 0" if zero_allowed else "above 0")
     expected += f" up to {most:g}" if most < math.inf else " upward" * zero_allowed
@@ -42,7 +42,7 @@ def number(name: str, value: Any, most: float = math.inf, zero_allowed: bool = T
     return real
 
 
-def rate(name: str, value: Any, zero_allowed: bool = True) -> float | Schedule:
+def rate(name: str, value: object, zero_allowed: bool = True) -> float | Schedule:
     """A number, or a schedule that starts at a valid one."""
     if not callable(value):
         return number(name, value, zero_allowed=zero_allowed)
@@ -56,13 +56,13 @@ def rate_at(name: str, value: float | Schedule, progress_remaining: float) -> fl
     return number(f"The value of the {name} schedule", float(value(progress_remaining)))
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_ | numbers.Integral) or value not in (0, 1):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def check_finite(kind: str, numbers: Any) -> None:
+def check_finite(kind: str, numbers: np.ndarray | dict[str, np.ndarray]) -> None:
     """Refuse NaN or infinity in rewards or observations, naming the entry of a Dict."""
     if isinstance(numbers, dict):
         for key, entry in numbers.items():

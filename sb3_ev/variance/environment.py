@@ -47,7 +47,7 @@ def _with_layer(env: VecEnv, layer: VecNormalize, space: spaces.Space, cleanup: 
             if outer is None:
                 return layer
             cleanup.callback(setattr, outer, "venv", inner)
-            outer.venv = layer
+            vars(outer)["venv"] = layer
             return env
         outer = inner
     raise ValueError("The probe's environment lacks a wrapper that training has. Wrap both alike.")

@@ -58,7 +58,7 @@ def gradient_variance(
     with (
         own_random_numbers(model.device, seed),
         as_in_training(model, env) as vec_env,
-        evaluation_mode(model.policy),
+        evaluation_mode(uncompiled(model.policy)),
     ):
         if seed is not None:
             vec_env.seed(seed)
@@ -87,13 +87,13 @@ def _start_collector(env: VecEnv) -> EpisodeCollector:
 
 
 def _measure(model: Any, collector: EpisodeCollector, n_episodes: int) -> GradientVariance:
-    policy, buffer = uncompiled(model.policy), EpisodeBuffer(model.gamma)
+    policy, buffer = uncompiled(model.policy), EpisodeBuffer()
     estimator = model._estimator() if hasattr(model, "_estimator") else Estimator(model.gamma)
     if (group_size := estimator.group_size) > 1:
         require_seeded_resets(collector.env)
     n_episodes = group_size * max(2, math.ceil(n_episodes / group_size))
     step_limit = getattr(model, "episode_step_limit", DEFAULT_STEP_LIMIT)
-    collector.collect(policy, buffer, n_episodes, step_limit, group_size=group_size)
+    collector.collect(policy, buffer, model.gamma, n_episodes, step_limit, group_size=group_size)
     returns, first = buffer.returns, 0
     with_baseline, without = _RunningVariance(), _RunningVariance()
     # Centring draws on the rest of a batch, so it gets batches of the size that training gives it.

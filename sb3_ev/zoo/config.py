@@ -148,7 +148,7 @@ def check_entry(entry: dict[str, Any], algorithm: Any) -> None:
         known = arguments.argument_names(algorithm)
     if misplaced := sorted((_POLICY_KEYS - known) & entry.keys()):
         raise ValueError(f"{misplaced[0]} is the policy's. Write it as policy_kwargs: dict({misplaced[0]}=...).")
-    arguments.refuse_unknown(algorithm.__name__, entry, known | ZOO_KEYS)
+    arguments.refuse_unknown(algorithm, entry, known | ZOO_KEYS)
     for key, example in (("policy", "MlpPolicy"), ("n_timesteps", "100000")):
         if entry.get(key) is None:
             raise ValueError(f"The hyperparameters lack {key}. Add a line such as '{key}: {example}'.")

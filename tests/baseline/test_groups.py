@@ -44,7 +44,7 @@ def test_worked_example():
     siblings, times = GroupBaseline(), np.array([0, 1, 0, 1, 2, 0, 0])
     advantages = torch.tensor([4.0, 1, 2, -3, 7, 1, 1])
     assert siblings.subtraction(times, 2)(advantages).tolist() == [2, 4, -2, -4, 7, 0, 0]
-    siblings.update(advantages, times, 2)
+    siblings.update(advantages, times, 2, 0.95)
     slope = (8 + 8 + 1 + 1) / (4 + 16 + 1 + 1)  # Later steps disagreed, so their weight is zero.
     expected = [4 - 2 * slope, 1, 2 - 4 * slope, -3, 7, 1 - slope, 1 - slope]
     assert siblings.subtraction(times, 2)(advantages).tolist() == pytest.approx(expected)

@@ -80,7 +80,7 @@ def test_with_no_damping_a_linear_fit_takes_one_step():
     curvature = measured(layer, lambda rows: layer(x)[:, 0], 50)
     parameters = list(layer.parameters())
     gradients = torch.autograd.grad((layer(x)[:, 0] - y).square().mean() / 2, parameters)
-    direction = curvature.inverse(Damping(1e-9, 0, 0))(dict(zip(parameters, gradients, strict=True)))
+    direction = curvature.inverse(Damping(1e-9, 0, 0, 0.1))(dict(zip(parameters, gradients, strict=True)))
     best = torch.linalg.lstsq(torch.cat([x, torch.ones(50, 1)], 1).double(), y.double()[:, None]).solution
     assert_close(flat(p - direction[p] for p in parameters), best.flatten().float(), 1e-3)
 
@@ -105,6 +105,6 @@ def test_any_other_parameter_gets_a_diagonal():
     (scale,), sizes = network, torch.tensor([1.0, 10.0]).repeat(1000)
     # Each step moves one entry, so the true matrix is diagonal, and every probe finds it exactly.
     curvature = measured(network, lambda rows: scale * sizes, 2000)
-    direction = curvature.inverse(Damping(0, 0, 0))({scale: torch.ones(2000)})[scale]
+    direction = curvature.inverse(Damping(0, 0, 0, 0.1))({scale: torch.ones(2000)})[scale]
     diagonal = sizes.square() / 2000
     assert_close(direction / direction[0], (diagonal[0] + diagonal.mean()) / (diagonal + diagonal.mean()))

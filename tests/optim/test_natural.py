@@ -8,7 +8,8 @@ from stable_baselines3.common.distributions import kl_divergence
 from toys import TINY, Masked, Toy, Watch, actor_parameters, flat, frozen_copy, weights
 
 from sb3_ev import EVAC, EVPG, Reinforce
-from sb3_ev.optim.natural import natural_step
+from sb3_ev.algorithms.evac.recipe import EVACRecipe
+from sb3_ev.optim.natural import natural_step, score_objective
 from sb3_ev.policies.episodes import Episodes
 
 ACTION_SPACES = [spaces.Discrete(3), spaces.MultiDiscrete([2, 3]), spaces.MultiBinary(2), spaces.Box(-1, 1, (2,))]
@@ -52,7 +53,7 @@ def test_the_barrier_pulls_every_allowed_action_towards_an_even_share():
     policy = EVAC("MaskableMlpPolicy", Masked(), seed=0).policy
     policy.action_net.bias.data = torch.tensor([15.0, 0, 0])
     steps = Episodes(torch.zeros(4, 3), torch.zeros(4), [4], torch.tensor([[True, True, False]] * 4))
-    natural_step(policy, [policy.action_net.bias], steps, np.zeros(4), np.zeros(4), barrier=1.0)
+    natural_step(policy, [policy.action_net.bias], steps, score_objective(np.zeros(4), np.zeros(4), 1.0), EVACRecipe())
     assert policy.action_net.bias.grad.tolist() == pytest.approx([0.5, -0.5, 0], abs=1e-5)
 
 

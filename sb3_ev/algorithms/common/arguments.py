@@ -5,32 +5,33 @@ import inspect
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.policies import BasePolicy
 
 from sb3_ev.baseline.criteria import Criterion, resolve_criterion
-from sb3_ev.rollout.envs.starts import require_seeded_resets
 from sb3_ev.support import checks, extras
 
-_positive = partial(checks.number, zero_allowed=False)
+_positive: Callable[..., float] = partial(checks.number, zero_allowed=False)
 
 #: No batch of more episodes or steps than this would fit in memory.
 LARGEST_BATCH = 10**7
 
 
-def _batch_size(name: str, value: Any) -> int:
+def _batch_size(name: str, value: object) -> int:
     if (size := checks.count(name, value)) > LARGEST_BATCH:
         raise ValueError(f"{name}={size:,} is the size of one batch, and can be at most {LARGEST_BATCH:,}. Lower it.")
     return size
 
 
-def _one_of(words: tuple[str, ...], name: str, value: Any) -> str:
+def _one_of(words: tuple[str, ...], name: str, value: object) -> str:
     if not isinstance(value, str) or value.lower() not in words:
         raise ValueError(f"{name} must be {' or '.join(map(repr, words))}, not {value!r}.")
     return value.lower()
 
 
 #: The check of each setting, by the attribute that holds it.
-_SETTINGS: dict[str, Callable[[str, Any], Any]] = {
+_SETTINGS: dict[str, Callable[[str, object], object]] = {
     "learning_rate": checks.rate,
     "step": partial(_one_of, ("optimizer", "natural")),
     "ent_term": partial(_one_of, ("entropy", "sampled")),
@@ -52,7 +53,8 @@ _NO_SDE = "the estimator needs independent noise at each step. Set policy_kwargs
 _OWN_OPTIMIZER = "choose the optimizer with policy_kwargs=dict(optimizer_class=..., optimizer_kwargs=...)"
 _OWN_BUFFER = "episodes go into this package's own buffer. Remove the argument"
 _BASELINE_APART = "the baseline has its own optimizer. Use EVPG's baseline_learning_rate"
-_FOREIGN_ARGUMENTS = {
+#: What to use in place of another algorithm's argument, where a batch is whole episodes.
+FOREIGN_TO_EPISODES = {
     "n_steps": "a batch is a number of whole episodes. Use n_episodes",
     "batch_size": "each pass takes the whole batch. Use n_episodes, and n_epochs for more passes",
     "gae_lambda": "returns are never bootstrapped. Remove it, or lower gamma to cut variance",
@@ -71,8 +73,9 @@ _FOREIGN_ARGUMENTS = {
 _ONE_STEP = "it takes one natural-gradient step per batch. Set that step's size with target_kl, or remove the argument"
 _NO_OPTIMIZER = "the value net takes Gauss-Newton steps, which need no rate or clipping. Remove the argument"
 _WHOLE_EPISODES = "a batch is a number of steps, and may cut an episode. Use n_steps, or EVPG for whole episodes"
-_FOREIGN_TO_EVAC = {
-    **{name: _FOREIGN_ARGUMENTS[name] for name in ("use_sde", "sde_sample_freq")},
+#: The same where a batch is a number of steps.
+FOREIGN_TO_STEPS = {
+    **{name: FOREIGN_TO_EPISODES[name] for name in ("use_sde", "sde_sample_freq")},
     **dict.fromkeys(("learning_rate", "clip_range", "n_epochs", "max_grad_norm", "step"), _ONE_STEP),
     **dict.fromkeys(("use_rms_prop", "rms_prop_eps", "decay_every", "decay_rate"), _ONE_STEP),
     **dict.fromkeys(("clip_range_vf", "baseline_learning_rate"), _NO_OPTIMIZER),
@@ -90,33 +93,16 @@ _CONTRIB_POLICIES = {
 }
 
 
-def check_settings(model: Any) -> None:
+def check_settings(model: BaseAlgorithm) -> None:
     """Check each of a model's settings, and make it a plain Python value."""
     for attribute, check in _SETTINGS.items():
         value = getattr(model, attribute, None)
         if value is not None or (attribute not in _OPTIONAL and hasattr(model, attribute)):
             setattr(model, attribute, check(attribute.lstrip("_"), value))
     if "use_sde" in model.policy_kwargs:
-        refuse_unknown(model._algorithm, ["use_sde"], set())
+        refuse_unknown(type(model), ["use_sde"], set())
     if not hasattr(model.policy_class, "evaluate_actions"):
         raise TypeError(f"{model.policy_class} is not an actor-critic policy. Use 'MlpPolicy' or one like PPO's.")
-
-
-def check_episodic_settings(model: Any) -> None:
-    """Refuse settings of Reinforce and EVPG that contradict each other."""
-    checks.number("ent_coef", model.ent_coef)
-    if model.n_episodes is not None and model.n_episodes % model.group_size:
-        raise ValueError(
-            f"n_episodes={model.n_episodes} must be a multiple of group_size={model.group_size}. "
-            "Change one of them, or let n_episodes=None choose."
-        )
-    if model.group_size > 1 and model.env is not None:
-        require_seeded_resets(model.env)
-    if model.step == "natural" and (model.n_epochs > 1 or model.max_grad_norm not in (None, math.inf)):
-        raise ValueError(
-            "step='natural' takes one step per batch, of the size target_kl, so n_epochs and max_grad_norm "
-            "would have no effect. Remove them, or use step='optimizer'."
-        )
 
 
 def check_criterion(criterion: str | Criterion) -> str | Criterion:
@@ -124,7 +110,7 @@ def check_criterion(criterion: str | Criterion) -> str | Criterion:
     return criterion.lower() if isinstance(criterion, str) else criterion
 
 
-def refuse_instance(policy: Any) -> None:
+def refuse_instance(policy: object) -> None:
     if not isinstance(policy, str | type) and hasattr(policy, "state_dict"):
         raise TypeError(
             "policy must be a name or a policy class, not an instance. Make the model from the class, "
@@ -144,8 +130,9 @@ def argument_names(algorithm: type) -> set[str]:
     return {p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)} - {"self"}
 
 
-def refuse_unknown(algorithm: str, names: Iterable[str], known: set[str]) -> None:
-    foreign = _FOREIGN_TO_EVAC if algorithm == "EVAC" else _FOREIGN_ARGUMENTS
+def refuse_unknown(algorithm_class: type, names: Iterable[str], known: set[str]) -> None:
+    algorithm = getattr(algorithm_class, "_algorithm", None) or algorithm_class.__name__
+    foreign = getattr(algorithm_class, "_foreign_arguments", {})
     problems = [
         f"{name} means nothing to {algorithm}: {foreign[name]}."
         if name in foreign
@@ -157,7 +144,7 @@ def refuse_unknown(algorithm: str, names: Iterable[str], known: set[str]) -> Non
         raise TypeError("\n".join(problems))
 
 
-def policy_named(name: str, aliases: dict[str, Any]) -> Any:
+def policy_named(name: str, aliases: dict[str, type[BasePolicy]]) -> type[BasePolicy]:
     if name in aliases:
         return aliases[name]
     if name not in _CONTRIB_POLICIES:

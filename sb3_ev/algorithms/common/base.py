@@ -3,9 +3,10 @@
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, ClassVar, TypeVar
+from copy import copy
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 import torch
@@ -23,30 +24,33 @@ from stable_baselines3.common.vec_env import VecEnv
 from sb3_ev.algorithms.common import arguments, schedules
 from sb3_ev.algorithms.common.description import Description
 from sb3_ev.algorithms.common.log_throttle import LogThrottle
-from sb3_ev.algorithms.common.recipe import Recipe, RecipeValues
 from sb3_ev.algorithms.common.saving import VersionedAlgorithm
-from sb3_ev.algorithms.common.schedules import Progress
+from sb3_ev.algorithms.common.schedules import Progress, ScheduleRecipe
 from sb3_ev.algorithms.common.setup_warnings import setup_warnings
 from sb3_ev.policies.episodes import entries, map_observations
 from sb3_ev.policies.evaluation import evaluation_mode
-from sb3_ev.policies.kinds import is_maskable, uncompiled
+from sb3_ev.policies.kinds import Policy, is_maskable, uncompiled
 from sb3_ev.policies.roles import ParameterRoles
 from sb3_ev.rollout.callback_bridge import CallbackBridge, CallbackLocals, advance_progress_bars, needs_steps
 from sb3_ev.rollout.collector import Collector, StepListener
 from sb3_ev.rollout.envs.masks import check_masks, require_masks
+from sb3_ev.rollout.envs.steppers import Info
 from sb3_ev.rollout.envs.wrapping import wrap_env
 from sb3_ev.support import checks
 from sb3_ev.support.threads import one_torch_thread
 
 Model = TypeVar("Model", bound="Algorithm")
+Collecting = TypeVar("Collecting", bound=Collector)
+Buffer = TypeVar("Buffer")
 
 #: What the policy's optimizer is built with where no algorithm uses it, since users' own code may.
 PPO_LEARNING_RATE = 3e-4
+KL_SCHEDULE = "the recipe's schedule, with its annealing and its scaling by the advantages' std"
 #: Steps times parameters. Below this, an MLP's update loses more to waking threads than it gains from them.
 _WORK_WORTH_SHARING = 10**9
 
 
-class Algorithm(VersionedAlgorithm):
+class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
     """Plays a batch, then updates. The policy, the settings and the environments are read anew for each batch."""
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {
@@ -54,23 +58,21 @@ class Algorithm(VersionedAlgorithm):
         "CnnPolicy": ActorCriticCnnPolicy,
         "MultiInputPolicy": MultiInputActorCriticPolicy,
     }
-    _collector_class: ClassVar[type[Collector]]
+    _collector_class: type[Collecting]
     _description: ClassVar[Description]
-    _recipe_class: ClassVar[type[Recipe]]
-    recipe: RecipeValues | None
     max_updates: int | None = None
     target_kl: float | Schedule | None
     # SB3 types these for its own rollouts, a gradient that is always clipped, and settings that are never None.
-    rollout_buffer: Any
-    max_grad_norm: Any
+    rollout_buffer: Buffer  # type: ignore[assignment]
+    max_grad_norm: float | None  # type: ignore[assignment]
     n_steps: Any
     ent_coef: Any
 
     def __init__(
-        self, policy: str | type[BasePolicy], env: GymEnv | str | None, unknown: dict[str, Any], **settings: Any
+        self, policy: str | type[BasePolicy], env: GymEnv | str | None, unknown: dict[str, object], **settings: Any
     ) -> None:
         """:param settings: SB3's own"""
-        arguments.refuse_unknown(self._algorithm, unknown, arguments.argument_names(type(self)) if unknown else set())
+        arguments.refuse_unknown(type(self), unknown, arguments.argument_names(type(self)) if unknown else set())
         arguments.refuse_instance(policy)
         # SB3 requires all of these, and each algorithm has a use for only some.
         unused: dict[str, Any] = {
@@ -86,19 +88,21 @@ class Algorithm(VersionedAlgorithm):
         #: How the latest batch was played and differentiated, with the reason if not by the fast path.
         self.sampling_path: str | None = None
         self.gradient_path: str | None = None
-        self._collector: Any = None
+        self._collector: Collecting | None = None
         self._roles = ParameterRoles()
         self._unwatched = False
         #: Over the model's whole life, whatever ``reset_num_timesteps`` does.
         self._steps_learned = 0
-        self._usual_spread: float | None = None
+        self._usual_advantage_std: float | None = None
+        #: The ``recipe`` argument as it was last read.
+        self._recipe_read: object = ...
 
     # Set-up
 
     _wrap_env = staticmethod(wrap_env)
 
     @property
-    def _network(self) -> Any:
+    def _network(self) -> Policy:
         return uncompiled(self.policy)
 
     def _get_policy_from_name(self, policy_name: str) -> type[BasePolicy]:
@@ -107,17 +111,20 @@ class Algorithm(VersionedAlgorithm):
     def _check_settings(self) -> None:
         """Runs at set-up, after ``load`` and before each batch."""
         arguments.check_settings(self)
-        self._recipe = self._recipe_class.with_changes(self.recipe)
+        if self.recipe != self._recipe_read:
+            self._recipe = self._recipe_class.with_changes(self.recipe)
+            self._recipe_read = copy(self.recipe)
 
     def _setup_model(self) -> None:
         if not hasattr(self, "observation_space"):
             raise ValueError(f"{self._algorithm} needs an environment: pass one, or its id, as env.")
+        self._migrate()
         self._check_settings()
         self._setup_lr_schedule()
         self.set_random_seed(self.seed)
-        make_policy: Any = self.policy_class
+        make_policy: Callable[..., BasePolicy] = self.policy_class
         policy = make_policy(self.observation_space, self.action_space, self.lr_schedule, **self.policy_kwargs)
-        self.policy = policy.to(self.device)
+        self.policy = cast(Policy, policy.to(self.device))
         self._maybe_recommend_cpu()
         self._roles = ParameterRoles.of(self.policy)
         if self.env is not None and is_maskable(self.policy_class):
@@ -150,7 +157,14 @@ class Algorithm(VersionedAlgorithm):
         self._collector_for(self.env)
         for message in (*setup_warnings(self.env, self._network, callback), *self._setup_warnings()):
             warnings.warn(message, stacklevel=3)  # The user's call to learn.
+        for name, replaced in self._replaced_schedules().items():
+            if getattr(self, name) is not None:
+                self.logger.info(f"{name} is used as given, in place of {replaced}.")
         return total_timesteps, callback
+
+    @abstractmethod
+    def _replaced_schedules(self) -> dict[str, str]:
+        """For each argument that a number takes off its schedule, what that schedule holds."""
 
     @abstractmethod
     def _setup_warnings(self) -> list[str]:
@@ -167,6 +181,7 @@ class Algorithm(VersionedAlgorithm):
 
     def _attach(self, env: VecEnv, fresh: bool) -> None:
         """Start in environments that may hold another task."""
+        assert self._last_obs is not None
         self._collector = self._collector_class(env, self._last_obs, fresh)
 
     def _start_over(self, env: VecEnv) -> None:
@@ -174,9 +189,10 @@ class Algorithm(VersionedAlgorithm):
         if self._collector is None or self._collector.env is not env:
             self._attach(env, fresh=True)
         else:
+            assert self._last_obs is not None
             self._collector.start_over(self._last_obs)
 
-    def _collector_for(self, env: VecEnv) -> Any:
+    def _collector_for(self, env: VecEnv) -> Collecting:
         if self._last_obs is None:
             self._last_obs = env.reset()  # type: ignore[assignment]
             self._start_over(env)
@@ -185,10 +201,11 @@ class Algorithm(VersionedAlgorithm):
         elif not all(map(_same, entries(self._last_obs), entries(self._collector.stepper.observations))):
             # As in SB3, whoever resets the environments leaves the result in _last_obs.
             self._start_over(env)
+        assert self._collector is not None
         return self._collector
 
-    def collect_rollouts(
-        self, env: VecEnv, callback: BaseCallback, rollout_buffer: Any, n_rollout_steps: int | None = None
+    def collect_rollouts(  # type: ignore[override]
+        self, env: VecEnv, callback: BaseCallback, rollout_buffer: Buffer, n_rollout_steps: int | None = None
     ) -> bool:
         """Play one batch. False if a callback stopped it."""
         self.policy.set_training_mode(False)
@@ -216,14 +233,16 @@ class Algorithm(VersionedAlgorithm):
             callback.on_rollout_end()
         return finished
 
-    def _locals_at_rollout_end(self) -> dict[str, Any]:
+    def _locals_at_rollout_end(self) -> dict[str, object]:
         return {}
 
     @abstractmethod
-    def _collect(self, collector: Any, buffer: Any, n_rollout_steps: int | None, on_step: StepListener | None) -> bool:
+    def _collect(
+        self, collector: Collecting, buffer: Buffer, n_rollout_steps: int | None, on_step: StepListener | None
+    ) -> bool:
         """Fill the buffer, unless ``on_step`` returns False."""
 
-    def _end_episode(self, info: dict[str, Any]) -> None:
+    def _end_episode(self, info: Info) -> None:
         self._episode_num += 1
         self._update_info_buffer([info], np.ones(1, dtype=bool))
 
@@ -234,12 +253,12 @@ class Algorithm(VersionedAlgorithm):
         done = 1 - self._current_progress_remaining
         return Progress(self._steps_learned + n_steps, self.num_timesteps - self._num_timesteps_at_start, done)
 
-    def _kl_budget(self, n_steps: int, spread: float, worth: float = 1.0) -> float:
-        """For a batch whose advantages have this spread, which is remembered, and whose steps each count ``worth``."""
+    def _kl_budget(self, recipe: ScheduleRecipe, n_steps: int, std: float, worth: float = 1.0) -> float:
+        """For a batch whose advantages have this std, which is remembered, and whose steps each count ``worth``."""
         if self.target_kl is not None:
             return checks.rate_at("target_kl", self.target_kl, self._current_progress_remaining)
-        surprise, self._usual_spread = schedules.surprise(spread, self._usual_spread)
-        return surprise * schedules.kl_budget(self._progress(n_steps), worth * n_steps, self.action_space)
+        ratio, self._usual_advantage_std = schedules.advantage_std_ratio(recipe, std, self._usual_advantage_std)
+        return ratio * schedules.kl_budget(recipe, self._progress(n_steps), worth * n_steps, self.action_space)
 
     @contextmanager
     def _computing(self, n_steps: int, sampling_path: str | None) -> Iterator[None]:
@@ -323,15 +342,16 @@ class Algorithm(VersionedAlgorithm):
         if not is_maskable(type(self._network)):
             raise ValueError("This policy cannot obey action_masks. Train with 'MaskableMlpPolicy'.")
         masks = check_masks(action_masks, self.action_space)
-        return self._network.predict(observation, state, episode_start, deterministic, action_masks=masks)
+        predict: Callable[..., tuple[np.ndarray, tuple[np.ndarray, ...] | None]] = self._network.predict
+        return predict(observation, state, episode_start, deterministic, action_masks=masks)
 
     # Saving
 
     def _excluded_save_params(self) -> list[str]:
-        derived = ["_collector", "_recipe", "_roles", "_unwatched", "sampling_path", "gradient_path"]
+        derived = ["_collector", "_recipe", "_recipe_read", "_roles", "_unwatched", "sampling_path", "gradient_path"]
         return [*super()._excluded_save_params(), *derived]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # The fast sampler holds views of this very model's weights. Log files are opened anew by the next learn.
         state = vars(self) | {"_collector": None}
         if not self._custom_logger:
@@ -339,5 +359,5 @@ class Algorithm(VersionedAlgorithm):
         return state
 
 
-def _same(first: Any, second: Any) -> bool:
+def _same(first: np.ndarray, second: np.ndarray) -> bool:
     return np.array_equal(first, second, equal_nan=np.asarray(first).dtype.kind == "f")

@@ -1,4 +1,4 @@
-"""What this package adds to SB3's zip files: a format version, and a save that cannot leave half a file."""
+"""What this package adds to SB3's zip files: a format version, the recipe, and a save that cannot leave half a file."""
 
 import base64
 import io
@@ -6,9 +6,9 @@ import json
 import os
 import pickle
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import torch
 from stable_baselines3.common.base_class import maybe_make_env
@@ -17,11 +17,12 @@ from stable_baselines3.common.save_util import load_from_zip_file, open_path, re
 from stable_baselines3.common.type_aliases import GymEnv
 
 from sb3_ev.algorithms.common import arguments
+from sb3_ev.algorithms.common.recipe import Recipe, RecipeValues
 from sb3_ev.optim import optimizers
 from sb3_ev.policies.kinds import uncompiled
 from sb3_ev.support.files import write_atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FORMAT_ENTRY = "sb3_ev.json"
 #: What a model keeps beside its weights. Another algorithm's parameters, or an older file's, may lack any of it.
 _TRAINING_STATE = ("policy.optimizer", "baseline_optimizer", "centring", "siblings")
@@ -35,6 +36,17 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
 
     #: The name in saved files and log folders, which subclasses inherit.
     _algorithm: ClassVar[str]
+    #: For each argument of another algorithm that a user may bring, what to use here.
+    _foreign_arguments: ClassVar[Mapping[str, str]]
+    _recipe_class: ClassVar[type[Recipe]]
+    #: The user's changes, and the whole recipe with them.
+    recipe: RecipeValues | None
+    _recipe: Recipe
+
+    def _migrate(self) -> None:
+        """Give what an older file has stored its present name."""
+        if "_usual_spread" in vars(self):
+            vars(self)["_usual_advantage_std"] = vars(self).pop("_usual_spread")
 
     def _sync_parameters(self) -> None:
         raise NotImplementedError
@@ -44,12 +56,18 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
         return super().get_parameters()
 
     def set_parameters(
-        self, load_path_or_dict: Any, exact_match: bool = True, device: torch.device | str = "auto"
+        self,
+        load_path_or_dict: SavePath | Mapping[str, Any],
+        exact_match: bool = True,
+        device: torch.device | str = "auto",
     ) -> None:
         """Load weights as SB3 does, also those of PPO, A2C or another of our algorithms with the same networks."""
-        states = load_path_or_dict
-        if not isinstance(states, dict):
-            states = load_from_zip_file(_existing(states), device=device, load_data=False)[1]
+        states: Mapping[str, Any]
+        if isinstance(load_path_or_dict, Mapping):
+            states = load_path_or_dict
+        else:
+            loaded = load_from_zip_file(_existing(load_path_or_dict), device=device, load_data=False)[1]
+            states = cast(Mapping[str, dict], loaded)
         if exact_match and "policy" not in states:
             raise ValueError(f"The parameters have {sorted(states)} but no 'policy'. Pass a get_parameters() result.")
         self._sync_parameters()
@@ -57,19 +75,20 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
             if name in _TRAINING_STATE and name not in self._get_torch_save_params()[0]:
                 continue
             try:
-                part = uncompiled(recursive_getattr(self, name))
+                part = recursive_getattr(self, name)
             except AttributeError as error:
                 raise ValueError(f"{self._algorithm} has no part named {name!r}. Leave that key out.") from error
             if isinstance(part, torch.optim.Optimizer):
                 optimizers.restore(part, state, list(self.policy.parameters()))
             else:
-                part.load_state_dict(state, strict=exact_match)
+                uncompiled(part).load_state_dict(state, strict=exact_match)
 
     def save(self, path: SavePath, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
         """Save as SB3 does. If it fails, an earlier file at ``path`` stays whole."""
         archive = io.BytesIO()
         super().save(archive, exclude, include)
-        _write_model(archive, path, self._algorithm)
+        record = self._recipe_class.with_changes(self.recipe).record()
+        _write_model(archive, path, {"format_version": FORMAT_VERSION, "algorithm": self._algorithm, "recipe": record})
 
     @classmethod
     def load(
@@ -82,24 +101,28 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
         force_reset: bool = True,
         **kwargs: Any,
     ) -> Model:
-        """Load as SB3 does. Keyword arguments replace saved settings."""
+        """Load as SB3 does. Keyword arguments replace saved settings, and ``recipe`` the values that it names."""
         path = _existing(path)
-        saved = _read_settings(path, cls._algorithm)
-        arguments.refuse_unknown(cls._algorithm, kwargs, arguments.argument_names(cls))
+        saved, record = _read_settings(path, cls._algorithm)
+        arguments.refuse_unknown(cls, kwargs, arguments.argument_names(cls))
         if "stats_window_size" in kwargs:
             kwargs["_stats_window_size"] = kwargs.pop("stats_window_size")
         if "criterion" in kwargs:
             custom_objects = {**(custom_objects or {}), "criterion": kwargs["criterion"]}
         elif "criterion" not in (custom_objects or {}):
             _check_criterion_loads(saved)
+        changes = kwargs.get("recipe", (custom_objects or {}).get("recipe"))
+        cls._recipe_class.with_changes(changes)
+        stored = cls._recipe_class.changes_in(record or cls._recipe_class.unrecorded(saved))
+        kwargs["recipe"] = {**stored, **(changes or {})} or None
         env = None if env is None else maybe_make_env(env, 0)
         return super().load(path, env, device, custom_objects, print_system_info, force_reset, **kwargs)
 
 
-def _write_model(archive: io.BytesIO, path: SavePath, algorithm: str) -> None:
+def _write_model(archive: io.BytesIO, path: SavePath, stamp: dict[str, object]) -> None:
     """Stamp SB3's archive and store it where SB3 would."""
     with zipfile.ZipFile(archive, "a") as opened:
-        opened.writestr(FORMAT_ENTRY, json.dumps({"format_version": FORMAT_VERSION, "algorithm": algorithm}))
+        opened.writestr(FORMAT_ENTRY, json.dumps(stamp))
     if not isinstance(path, str | os.PathLike):
         path.write(archive.getvalue())
         return
@@ -107,15 +130,15 @@ def _write_model(archive: io.BytesIO, path: SavePath, algorithm: str) -> None:
     write_atomically(target if target.suffix and not target.is_dir() else Path(f"{target}.zip"), archive.getvalue())
 
 
-def _existing(path: Any) -> Any:
+def _existing(path: SavePath) -> SavePath:
     """A model that shares its name with a folder lies beside it, with ``.zip`` added."""
     if isinstance(path, str | os.PathLike) and Path(path).is_dir() and Path(f"{Path(path)}.zip").is_file():
         return Path(f"{Path(path)}.zip")
     return path
 
 
-def _read_settings(path: SavePath, algorithm: str) -> dict[str, Any]:
-    """A saved model's settings, still serialized, once its stamp says that this class can open it."""
+def _read_settings(path: SavePath, algorithm: str) -> tuple[dict[str, object], RecipeValues | None]:
+    """A saved model's settings, still serialized, and its recipe, once its stamp says that this class can open it."""
     file = open_path(path, "r", suffix="zip")
     try:
         with zipfile.ZipFile(file) as archive:
@@ -129,7 +152,7 @@ def _read_settings(path: SavePath, algorithm: str) -> dict[str, Any]:
                 )
             if stamp["algorithm"] != algorithm:
                 raise ValueError(f"{path} holds a {stamp['algorithm']} model. Open it with {stamp['algorithm']}.load.")
-            return json.loads(archive.read("data"))
+            return json.loads(archive.read("data")), stamp.get("recipe")
     except zipfile.BadZipFile as error:
         raise ValueError(f"{path} is not a whole zip file. Give the path of a saved model.") from error
     finally:
@@ -137,7 +160,7 @@ def _read_settings(path: SavePath, algorithm: str) -> dict[str, Any]:
             file.close()
 
 
-def _check_criterion_loads(settings: dict[str, Any]) -> None:
+def _check_criterion_loads(settings: dict[str, object]) -> None:
     """SB3 drops a setting that it cannot unpickle, which would turn a custom criterion into the default."""
     criterion = settings.get("criterion")
     if not isinstance(criterion, dict):

@@ -1,22 +1,21 @@
 """What joins the advantages while the rewards show no way forward."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from stable_baselines3.common.preprocessing import preprocess_obs
 
+from sb3_ev.algorithms.evac.recipe import EVACRecipe
 from sb3_ev.policies.episodes import Episodes, entries
+from sb3_ev.policies.kinds import Policy
 from sb3_ev.rollout.storage.returns import discounted_sums
 from sb3_ev.rollout.storage.segments import Segments
 
-#: Rewards are flat if at least this share of them equal the highest.
-_FLAT_SHARE = 0.9
-_PATIENCE = 15_000
 
-
-def is_stuck(batches: Sequence[Segments], lowest: float, highest: float, lifetime_steps: int) -> bool:
+def is_stuck(
+    recipe: EVACRecipe, batches: Sequence[Segments], lowest: float, highest: float, lifetime_steps: int
+) -> bool:
     """Whether the rewards are flat, at a level that is not what a solved task would pay.
 
     :param lowest: the lowest reward that the model has ever seen
@@ -24,17 +23,17 @@ def is_stuck(batches: Sequence[Segments], lowest: float, highest: float, lifetim
     """
     rewards = np.concatenate([batch.rewards for batch in batches])
     level = rewards.max()
-    if level > 0 or (rewards == level).mean() < _FLAT_SHARE:
+    if level > 0 or (rewards == level).mean() < recipe.flat_reward_share:
         return False
     if level < 0:  # A cost of living, which only an ending would stop.
         # With penalties to avoid, there may be no ending to find, so the search for one is given up in time.
-        still_hopeful = lowest == level or highest > level or lifetime_steps < _PATIENCE
+        still_hopeful = lowest == level or highest > level or lifetime_steps < recipe.novelty_patience
         return still_hopeful and all(batch.bootstraps.all() for batch in batches)
     # Where there have only ever been penalties, none at all is the best that there is.
     return highest > 0 or lowest == 0
 
 
-def novelty_advantages(policy: Any, batches: Sequence[Segments], decay: float) -> np.ndarray:
+def novelty_advantages(policy: Policy, batches: Sequence[Segments], decay: float) -> np.ndarray:
     """For the first batch's steps: how far the states that follow lie from those of all the batches.
 
     Without this, a policy would take full steps on its value net's noise, and grow sure of them.
@@ -53,6 +52,6 @@ def novelty_advantages(policy: Any, batches: Sequence[Segments], decay: float) -
     return discounted_sums(distances - distances.mean(), newest.lengths, decay)
 
 
-def _numbers(policy: Any, steps: Episodes) -> torch.Tensor:
+def _numbers(policy: Policy, steps: Episodes) -> torch.Tensor:
     parts = entries(preprocess_obs(steps.observations, policy.observation_space, normalize_images=False))
     return torch.cat([part.reshape(len(part), -1) for part in parts], 1)

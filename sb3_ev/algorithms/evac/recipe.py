@@ -4,10 +4,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from sb3_ev.algorithms.common.recipe import Count, Number, Positive, PositiveShare, Recipe, Share, Switch
+from sb3_ev.algorithms.common.schedules import ScheduleRecipe
+from sb3_ev.optim.gauss_newton import ValueFitRecipe
+from sb3_ev.optim.natural import NaturalStepRecipe
+from sb3_ev.policies.initialization import ActionScalingRecipe, ObservationScalingRecipe
 
 
 @dataclass(frozen=True)
-class EVACRecipe(Recipe):
+class EVACRecipe(
+    Recipe, ScheduleRecipe, NaturalStepRecipe, ValueFitRecipe, ActionScalingRecipe, ObservationScalingRecipe
+):
     version = 1
 
     # The batch, with n_steps=None

@@ -6,23 +6,22 @@ and mostly learns something else.
 
 from bisect import bisect_left
 from copy import deepcopy
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from sb3_ev.algorithms.evac.recipe import EVACRecipe
 from sb3_ev.policies import initialization
+from sb3_ev.rollout.envs.steppers import Info
 from sb3_ev.rollout.envs.wrapping import time_limit
 
-#: An attempt is judged once it has had this many steps, by its second and last quarters with so many episodes each.
-_LEAST_STEPS, _LEAST_EPISODES = 100_000, 5
-#: An attempt is flat if it has made at most this share of its gain since its second quarter.
-_FLAT_SHARE = 0.15
-_MOST_RESTARTS = 3
+if TYPE_CHECKING:
+    from sb3_ev.algorithms.evac.evac import EVAC
 
 
-def pays_for_living(rewards: np.ndarray) -> bool:
+def pays_for_living(recipe: EVACRecipe, rewards: np.ndarray) -> bool:
     """Given the rewards of an untrained policy: whether the task pays for a step, whatever is done in it."""
-    return bool((rewards > 0).mean() >= 0.9)
+    return bool((rewards > 0).mean() >= recipe.paid_step_share)
 
 
 class _Means(NamedTuple):
@@ -34,7 +33,8 @@ class _Means(NamedTuple):
 class _Attempt:
     """The episodes that have ended since the policy's latest start, as running totals after each batch."""
 
-    def __init__(self, step: int) -> None:
+    def __init__(self, recipe: EVACRecipe, step: int) -> None:
+        self._recipe = recipe
         self._steps, self._totals = [step], [np.zeros(4)]
         self._running = np.zeros(4)
         self._first_reward: float | None = None
@@ -56,19 +56,20 @@ class _Attempt:
         """The means over its first to fourth quarter, or None if too few episodes ended there."""
         first, last = (bisect_left(self._steps, self._steps[0] + self.n_steps * n // 4) for n in (number - 1, number))
         count, *sums = self._totals[last] - self._totals[first]
-        return _Means(*(total / count for total in sums)) if count >= _LEAST_EPISODES else None
+        return _Means(*(total / count for total in sums)) if count >= self._recipe.attempt_episodes else None
 
     def is_flat(self) -> bool:
         earlier, latest = self.quarter(2), self.quarter(4)
         if earlier is None or latest is None or self._first_reward is None:
             return False
-        return latest.reward - earlier.reward <= _FLAT_SHARE * abs(latest.reward - self._first_reward)
+        gain = abs(latest.reward - self._first_reward)
+        return latest.reward - earlier.reward <= self._recipe.stalled_gain_share * gain
 
 
 class _Snapshot:
     """A model's weights, with the statistics of ``VecNormalize`` that they were fitted to."""
 
-    def __init__(self, model: Any, reward: float) -> None:
+    def __init__(self, model: "EVAC", reward: float) -> None:
         self.reward, self.policy, self.normalizer = reward, model._network, model.get_vec_normalize_env()
         self.weights = deepcopy(self.policy.state_dict())
         held = {} if self.normalizer is None else vars(self.normalizer)
@@ -83,22 +84,23 @@ class _Snapshot:
 class Restarts:
     """The attempts of one call to ``learn`` in one set of environments."""
 
-    def __init__(self, step: int, last_step: float) -> None:
-        self.count = 0
+    def __init__(self, recipe: EVACRecipe, step: int, last_step: float) -> None:
+        self._recipe, self.count = recipe, 0
         self._halfway = (step + last_step) / 2
-        self._attempt = _Attempt(step)
+        self._attempt = _Attempt(recipe, step)
         #: The best of the earlier attempts, for as long as the present one has not passed it.
         self._best: _Snapshot | None = None
         self._is_settled = False
 
-    def add_episode(self, info: dict[str, Any]) -> None:
+    def add_episode(self, info: Info) -> None:
         if (episode := info.get("episode")) is not None:  # Monitor's, so in the task's own rewards.
             self._attempt.add_episode(episode["r"], episode["l"], bool(info.get("TimeLimit.truncated")))
 
-    def review(self, model: Any) -> str | None:
+    def review(self, model: "EVAC") -> str | None:
         """After an update, start the policy again or go back to the best attempt, if it is time. Says what it did."""
         self._attempt.end_batch(model.num_timesteps)
-        if self._is_settled or self._attempt.n_steps < _LEAST_STEPS or (latest := self._attempt.quarter(4)) is None:
+        is_young = self._attempt.n_steps < self._recipe.attempt_steps
+        if self._is_settled or is_young or (latest := self._attempt.quarter(4)) is None:
             return None
         if self._is_ahead():
             self._best = None
@@ -107,12 +109,12 @@ class Restarts:
         if (
             has_stalled
             and has_time
-            and self.count < _MOST_RESTARTS
+            and self.count < self._recipe.most_restarts
             and initialization.can_forget_actions(model._network)
         ):
             self._best = self._best or _Snapshot(model, latest.reward)
-            initialization.forget_actions(model._network, model.policy_kwargs.get("log_std_init"))
-            self._attempt = _Attempt(model.num_timesteps)
+            initialization.forget_actions(model._network, self._recipe, model.policy_kwargs.get("log_std_init"))
+            self._attempt = _Attempt(self._recipe, model.num_timesteps)
             self.count += 1
             return f"The reward is flat at {latest.reward:.4g}, so the policy starts again. The best so far is kept."
         return self.settle() if has_stalled or not has_time else None
@@ -131,8 +133,9 @@ class Restarts:
         return self._best is None or (latest is not None and latest.reward > self._best.reward)
 
 
-def _wants_more(model: Any, latest: _Means) -> bool:
+def _wants_more(model: "EVAC", latest: _Means) -> bool:
     """A solved task is flat too. Dying early, where living pays, is the one sign of failure that needs no goal."""
     if model.restarts is not None:
         return model.restarts
-    return model._is_paid_to_live and latest.truncated < 0.5 and latest.length < (time_limit(model.env) or 0) / 2
+    share, limit = model._recipe.early_end_share, model.env and time_limit(model.env)
+    return model._is_paid_to_live and latest.truncated < share and latest.length < share * (limit or 0)

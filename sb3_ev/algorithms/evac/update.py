@@ -1,34 +1,29 @@
-"""One update of EVAC: from a rollout of steps to a natural step of the policy and a fit of the value net."""
+"""One update of EVAC: a natural step of the policy up the mean of advantage times score, and a fit of the value net."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from sb3_ev.algorithms.evac import novelty
+from sb3_ev.algorithms.evac.recipe import EVACRecipe
 from sb3_ev.baseline.advantages import standardized
-from sb3_ev.baseline.criteria import Criterion, Estimate, a2c, checked_loss, is_built_in
+from sb3_ev.baseline.criteria import Criterion, a2c, checked_loss, is_built_in
+from sb3_ev.baseline.estimator import estimate_from
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.optim.gauss_newton import SecondLoss, ValueFit
-from sb3_ev.optim.natural import NaturalStep, natural_step
-from sb3_ev.optim.optimizers import trainable
+from sb3_ev.optim.natural import NaturalStep, natural_step, score_objective
+from sb3_ev.optim.optimizers import rolled_back_on_error, trainable
 from sb3_ev.policies.episodes import Episodes, entries
 from sb3_ev.policies.evaluation import with_new_actions
+from sb3_ev.policies.kinds import Policy
 from sb3_ev.policies.roles import ParameterRoles
 from sb3_ev.policies.values import ValueFunction
 from sb3_ev.rollout.storage.segments import Segments
 
-_N_VALUE_STEPS = 3
-#: Each value step takes the newest batch, and so many times its size from earlier ones, in parts of this length.
-_REPLAYED_SHARE, _REPLAYED_LENGTH = 1.5, 32
-#: The earlier states that a step must not upset are drawn in parts of this length.
-_ANCHOR_LENGTH = 2
-#: Earlier batches are kept up to this many steps, and this many observed numbers.
-_REPLAY_STEPS, _REPLAY_ENTRIES = 6000, 2**24
-#: For the criterion, segments of at most this length stand for episodes.
-_LONGEST_PIECE = 150
+#: Earlier batches are kept up to this many observed numbers.
+_REPLAY_ENTRIES = 2**24
 
 
 def recent_steps(batch: Segments, replay: Segments | None) -> list[Segments]:
@@ -36,14 +31,15 @@ def recent_steps(batch: Segments, replay: Segments | None) -> list[Segments]:
 
 
 @dataclass(frozen=True)
-class Update:
+class EVACUpdate:
     """The settings of one update, with the schedules already read.
 
     :ivar replay: the steps of earlier batches, newest first
     """
 
-    policy: Any
+    policy: Policy
     roles: ParameterRoles
+    recipe: EVACRecipe
     batch: Segments
     replay: Segments | None
     criterion: Criterion
@@ -59,11 +55,12 @@ class Update:
 
         :param explores: whether novelty joins the advantages
         """
-        weights = standardized(advantages, values)
+        clip = self.recipe.advantage_clip
+        weights = standardized(advantages, clip, values)
         if explores:
             distances = novelty.novelty_advantages(self.policy, self._recent, self.gamma * self.gae_lambda)
             # With equal rewards the advantages are only the value net's noise.
-            weights = standardized(standardized(distances) + weights * (np.ptp(self.batch.rewards) > 0))
+            weights = standardized(standardized(distances, clip) + weights * (np.ptp(self.batch.rewards) > 0), clip)
         # With a frozen actor, only the value net learns.
         step = self._policy_step(weights) if trainable(self.roles.actor) else None
         self._fit_values(with_criterion=step is not None)
@@ -77,7 +74,7 @@ class Update:
 
     def next_replay(self) -> Segments:
         width = sum(entry[0].numel() for entry in entries(self.batch.rows.observations))
-        room = max(1, min(max(_REPLAY_STEPS, 2 * len(self.batch.rewards)), _REPLAY_ENTRIES // width))
+        room = max(1, min(max(self.recipe.replay_steps, 2 * len(self.batch.rewards)), _REPLAY_ENTRIES // width))
         return Segments.join(self._recent).head(room)
 
     @property
@@ -91,13 +88,14 @@ class Update:
     def _policy_step(self, weights: np.ndarray) -> NaturalStep:
         """A batch may show one corner of the task, so earlier states join in the curvature and in the KL limit."""
         steps, n_steps = self._steps, len(weights)
-        if self.replay is not None:
-            earlier = self.replay.sample(n_steps, _ANCHOR_LENGTH).steps()
+        if self.replay is not None and self.recipe.anchor_states:
+            earlier = self.replay.sample(n_steps, self.recipe.anchor_length).steps()
             steps = Episodes.join([steps, with_new_actions(self.policy, earlier)])
         n_earlier = len(steps.actions) - n_steps
         weights = np.append(weights / n_steps, np.zeros(n_earlier))
         bonuses = np.full(len(weights), self.ent_coef / len(weights))
-        return natural_step(self.policy, trainable(self.roles.actor), steps, weights, bonuses, n_earlier, self.barrier)
+        objective = score_objective(weights, bonuses, self.barrier)
+        return natural_step(self.policy, trainable(self.roles.actor), steps, objective, self.recipe, n_earlier)
 
     def _fit_values(self, with_criterion: bool) -> None:
         if not (parameters := trainable(self.roles.baseline)):
@@ -107,28 +105,26 @@ class Update:
         def prepared(segments: Segments) -> Segments:
             return replace(segments, rows=function.prepare(segments.rows))
 
-        fit = ValueFit(function, self.gamma, self._second_loss() if with_criterion else None)
+        recipe = self.recipe
+        fit = ValueFit(
+            function, recipe, self.gamma, recipe.value_lambda, self._second_loss() if with_criterion else None
+        )
         newest = prepared(self.batch)
-        n_replayed = round(_REPLAYED_SHARE * len(newest.rewards))
-        before = [parameter.detach().clone() for parameter in parameters]
-        try:
-            for _ in range(_N_VALUE_STEPS):
-                earlier = [] if self.replay is None else [prepared(self.replay.sample(n_replayed, _REPLAYED_LENGTH))]
-                fit.step(Segments.join([newest, *earlier]))
-        except BaseException:
-            for parameter, old in zip(parameters, before, strict=True):
-                parameter.data.copy_(old)
-            raise
+        n_replayed = round(recipe.replayed_share * len(newest.rewards))
+        with rolled_back_on_error(parameters):
+            for _ in range(recipe.value_steps):
+                sample = [newest]
+                if self.replay is not None and n_replayed:
+                    sample.append(prepared(self.replay.sample(n_replayed, recipe.replayed_length)))
+                fit.step(Segments.join(sample))
 
     def _second_loss(self) -> SecondLoss | None:
         """The criterion on the newest batch, as a function of its advantages."""
         if self.criterion is a2c:
             return None
-        scores = Scores(self.policy, self._steps.cut(_LONGEST_PIECE), is_built_in(self.criterion))
+        scores = Scores(self.policy, self._steps.cut(self.recipe.criterion_length), is_built_in(self.criterion))
 
         def loss(residuals: Tensor) -> Tensor:
-            advantages = residuals.to(scores.evaluation.values)
-            estimate = Estimate(advantages, scores.lengths, scores.gradients, lambda: scores.squared_norms)
-            return checked_loss(self.criterion, estimate)
+            return checked_loss(self.criterion, estimate_from(scores, residuals.to(scores.evaluation.values)))
 
         return SecondLoss(loss, len(self._steps.actions), 1 / (1 + self.vf_coef))

@@ -1,6 +1,6 @@
 """What Reinforce and EVPG share: batches of whole episodes."""
 
-from copy import deepcopy
+import math
 from typing import Any, ClassVar
 
 import torch
@@ -9,11 +9,12 @@ from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.utils import update_learning_rate
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_ev.algorithms.common import arguments, schedules
-from sb3_ev.algorithms.common.base import Algorithm
+from sb3_ev.algorithms.common import arguments
+from sb3_ev.algorithms.common.base import KL_SCHEDULE, Algorithm
 from sb3_ev.algorithms.common.recipe import RecipeValues
+from sb3_ev.algorithms.evpg import episode_count
 from sb3_ev.algorithms.evpg.recipe import EVPGRecipe
-from sb3_ev.algorithms.evpg.update import Baseline, Update
+from sb3_ev.algorithms.evpg.update import Baseline, EVPGUpdate
 from sb3_ev.baseline.centring import Centring
 from sb3_ev.baseline.estimator import Batch, Estimator
 from sb3_ev.baseline.group_baseline import GroupBaseline
@@ -21,6 +22,7 @@ from sb3_ev.optim import optimizers
 from sb3_ev.policies import initialization
 from sb3_ev.rollout.collector import StepListener
 from sb3_ev.rollout.envs.resets import allows_early_resets
+from sb3_ev.rollout.envs.starts import require_seeded_resets
 from sb3_ev.rollout.episode_collector import DEFAULT_STEP_LIMIT, EpisodeCollector
 from sb3_ev.rollout.storage.episode_buffer import EpisodeBuffer
 from sb3_ev.support import checks
@@ -29,10 +31,12 @@ DEFAULT_LEARNING_RATE = 6e-3
 DEFAULT_ENT_COEF = 0.01
 
 
-class EpisodicAlgorithm(Algorithm):
+class EpisodicAlgorithm(Algorithm[EpisodeCollector, EpisodeBuffer]):
     """Plays K episodes, then updates. ``Reinforce`` documents the arguments."""
 
+    _foreign_arguments = arguments.FOREIGN_TO_EPISODES
     _recipe_class = EVPGRecipe
+    _recipe: EVPGRecipe
     _collector_class = EpisodeCollector
     #: Whether the policy's value output is part of the baseline.
     _fits_baseline: ClassVar[bool] = False
@@ -67,7 +71,7 @@ class EpisodicAlgorithm(Algorithm):
         seed: int | None = None,
         device: torch.device | str = "auto",
         _init_setup_model: bool = True,
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
         super().__init__(
             policy,
@@ -107,7 +111,19 @@ class EpisodicAlgorithm(Algorithm):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        arguments.check_episodic_settings(self)
+        checks.number("ent_coef", self.ent_coef)
+        if self.n_episodes is not None and self.n_episodes % self.group_size:
+            raise ValueError(
+                f"n_episodes={self.n_episodes} must be a multiple of group_size={self.group_size}. "
+                "Change one of them, or let n_episodes=None choose."
+            )
+        if self.group_size > 1 and self.env is not None:
+            require_seeded_resets(self.env)
+        if self.step == "natural" and (self.n_epochs > 1 or self.max_grad_norm not in (None, math.inf)):
+            raise ValueError(
+                "step='natural' takes one step per batch, of the size target_kl, so n_epochs and max_grad_norm "
+                "would have no effect. Remove them, or use step='optimizer'."
+            )
 
     def _setup_lr_schedule(self) -> None:
         super()._setup_lr_schedule()
@@ -115,12 +131,14 @@ class EpisodicAlgorithm(Algorithm):
 
     def _setup_model(self) -> None:
         super()._setup_model()
-        self.rollout_buffer = EpisodeBuffer(self.gamma)
+        self.rollout_buffer = EpisodeBuffer()
         self.centring, self.siblings = Centring(), GroupBaseline()
         self._sync_parameters()
         optimizers.fuse(self.policy.optimizer, self.device)
         if self.step == "natural":
-            initialization.scale_to_actions(self.policy, with_noise="log_std_init" not in self.policy_kwargs)
+            initialization.scale_to_actions(
+                self._network, self._recipe, with_noise="log_std_init" not in self.policy_kwargs
+            )
 
     def _sync_parameters(self) -> None:
         """The policy's optimizer gets the actor's parameters, new layers included, and no others."""
@@ -136,6 +154,7 @@ class EpisodicAlgorithm(Algorithm):
         return not allows_early_resets(env)
 
     def _setup_warnings(self) -> list[str]:
+        assert self._collector is not None
         env, messages = self._collector.env, []
         if not self._collector.rests and (self.n_episodes or env.num_envs) < env.num_envs:
             messages.append(
@@ -147,6 +166,9 @@ class EpisodicAlgorithm(Algorithm):
             messages.append("With step='natural' and no baseline, learning_rate has no effect. Set target_kl instead.")
         return messages
 
+    def _replaced_schedules(self) -> dict[str, str]:
+        return {"target_kl": KL_SCHEDULE} if self.step == "natural" else {}
+
     # Playing and learning
 
     def _attach(self, env: VecEnv, fresh: bool) -> None:
@@ -156,18 +178,22 @@ class EpisodicAlgorithm(Algorithm):
     def _next_n_episodes(self, multiple_of: int = 1) -> int:
         if self.n_episodes is not None:
             return self.n_episodes
-        n_steps = schedules.episodic_batch_steps(self._steps_learned, self.step == "natural")
-        return schedules.episode_count(self._mean_length, n_steps, self._roles.size, self.group_size, multiple_of)
+        n_steps = episode_count.batch_steps(self._recipe, self._steps_learned, self.step == "natural")
+        return episode_count.episode_count(self._mean_length, n_steps, self._roles.size, self.group_size, multiple_of)
 
-    def _collect(self, collector: Any, buffer: Any, n_rollout_steps: int | None, on_step: StepListener | None) -> bool:
+    def _collect(
+        self,
+        collector: EpisodeCollector,
+        buffer: EpisodeBuffer,
+        n_rollout_steps: int | None,
+        on_step: StepListener | None,
+    ) -> bool:
         """Plays K whole episodes, whatever ``n_rollout_steps`` is."""
         # The first batch lets every environment play, so that callbacks have an info of each.
         may_rest = collector.rests and self._mean_length is not None
         n_episodes = self._next_n_episodes(1 if may_rest else collector.env.num_envs)
-        buffer.gamma = self.gamma
-        listeners = {"on_step": on_step, "on_episode": self._end_episode}
-        limits = (n_episodes, self.episode_step_limit, self._episode_num)
-        if not collector.collect(self._network, buffer, *limits, **listeners, group_size=self.group_size):
+        deal = (n_episodes, self.episode_step_limit, self._episode_num)
+        if not collector.collect(self._network, buffer, self.gamma, *deal, on_step, self._end_episode, self.group_size):
             return False
         if buffer.n_spare_steps or not collector.rests:
             n_spare = buffer.n_spare_steps
@@ -181,6 +207,7 @@ class EpisodicAlgorithm(Algorithm):
             self.centring if self.center_returns else None,
             self.siblings if self.group_size > 1 else None,
             self.group_size,
+            self._recipe,
         )
 
     def _set_rate(self, name: str, optimizer: torch.optim.Optimizer, schedule: float | Schedule) -> None:
@@ -193,7 +220,7 @@ class EpisodicAlgorithm(Algorithm):
     def _prepare_baseline(self) -> Baseline | None:
         return None
 
-    def _prepare_update(self, batch: Batch) -> Update:
+    def _prepare_update(self, batch: Batch) -> EVPGUpdate:
         """Read the settings and their schedules."""
         self._sync_parameters()
         rate, schedule = self._schedule_source
@@ -205,10 +232,11 @@ class EpisodicAlgorithm(Algorithm):
             self._set_rate("learning_rate", self._network.optimizer, self.lr_schedule)
         residuals, budget = batch.targets.residuals, None
         if is_natural or self.target_kl is not None:
-            spread = batch.targets.unit * float(residuals.std())
-            budget = self._kl_budget(len(residuals), spread, 1 / schedules.NATURAL_BATCH)
-        return Update(
+            std = batch.targets.unit * float(residuals.std())
+            budget = self._kl_budget(self._recipe, len(residuals), std, 1 / self._recipe.steps_per_worth)
+        return EVPGUpdate(
             self._network,
+            self._recipe,
             self._estimator(),
             self._prepare_baseline(),
             self.ent_coef,
@@ -228,22 +256,16 @@ class EpisodicAlgorithm(Algorithm):
             raise ValueError("There is no whole batch to train on. Call learn, or collect_rollouts first.")
         n_steps, n_episodes = len(buffer.times), len(buffer.lengths)
         self._check_settings()
-        buffer.gamma = self.gamma
+        buffer.discount(self.gamma)
         checks.check_finite("reward", buffer.returns)
         batch = self._estimator().batch(buffer.episodes(self.device), buffer.returns, buffer.times)
         update = self._prepare_update(batch)
-
-        # A single pass checks its gradients before it steps. A later pass can fail after a step.
-        before: Any = deepcopy(self.get_parameters()) if self.n_epochs > 1 else None
-        try:
-            with self._computing(n_steps, self.sampling_path):
-                metrics, path, values = update.apply(batch)
-        except ValueError:
-            if before:
-                self.set_parameters(before)
-            raise
+        with self._computing(n_steps, self.sampling_path):
+            metrics, path, values = update.apply(batch)
         update.estimator.remember(batch, buffer.times, values)
-        self._mean_length = schedules.mean_length(self._mean_length, n_steps / n_episodes, update.is_natural)
+        self._mean_length = episode_count.mean_length(
+            self._recipe, self._mean_length, n_steps / n_episodes, update.is_natural
+        )
         self._report_path("gradient_path", path)
         self._finish_update(metrics | {"train/n_episodes": n_episodes}, n_steps)
 

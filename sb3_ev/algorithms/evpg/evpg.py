@@ -7,7 +7,7 @@ import torch
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 
-from sb3_ev.algorithms.common import arguments, schedules
+from sb3_ev.algorithms.common import arguments
 from sb3_ev.algorithms.common.recipe import RecipeValues
 from sb3_ev.algorithms.evpg.description import EVPG_DESCRIPTION
 from sb3_ev.algorithms.evpg.episodic import DEFAULT_ENT_COEF, DEFAULT_LEARNING_RATE, EpisodicAlgorithm
@@ -16,8 +16,6 @@ from sb3_ev.baseline.criteria import Criterion, evv, resolve_criterion
 from sb3_ev.optim import optimizers
 from sb3_ev.rollout.episode_collector import DEFAULT_STEP_LIMIT
 from sb3_ev.support import checks
-
-_INITIAL_OUTPUT_GAIN = 0.01
 
 
 class EVPG(EpisodicAlgorithm):
@@ -70,7 +68,7 @@ class EVPG(EpisodicAlgorithm):
         seed: int | None = None,
         device: torch.device | str = "auto",
         _init_setup_model: bool = True,
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
         self.criterion = criterion
         self.baseline_learning_rate = baseline_learning_rate
@@ -121,7 +119,7 @@ class EVPG(EpisodicAlgorithm):
         if self.baseline_learning_rate is not None:
             return self.baseline_learning_rate
         if self.step == "natural":
-            return lambda remaining: schedules.NATURAL_BASELINE_RATE * self.lr_schedule(remaining)
+            return lambda remaining: self._recipe.natural_baseline_rate * self.lr_schedule(remaining)
         return self.lr_schedule
 
     def _setup_model(self) -> None:
@@ -131,7 +129,7 @@ class EVPG(EpisodicAlgorithm):
             # The net only corrects the mean return, so it starts out saying next to nothing.
             with torch.no_grad():
                 for parameter in set(head.parameters()) & set(self._roles.baseline):
-                    parameter.mul_(_INITIAL_OUTPUT_GAIN)
+                    parameter.mul_(self._recipe.baseline_output_gain)
 
     def _sync_parameters(self) -> None:
         known = set(self._roles.baseline)

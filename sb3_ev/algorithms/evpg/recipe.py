@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 
 from sb3_ev.algorithms.common.recipe import Count, Number, Positive, Recipe, Share, Switch
+from sb3_ev.algorithms.common.schedules import ScheduleRecipe
+from sb3_ev.baseline.estimator import BaselineRecipe
+from sb3_ev.optim.natural import NaturalStepRecipe
+from sb3_ev.policies.initialization import ActionScalingRecipe
 
 
 @dataclass(frozen=True)
-class EVPGRecipe(Recipe):
+class EVPGRecipe(Recipe, ScheduleRecipe, NaturalStepRecipe, BaselineRecipe, ActionScalingRecipe):
     version = 1
 
     # The choice of K, with n_episodes=None

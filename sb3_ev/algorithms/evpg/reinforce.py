@@ -31,6 +31,7 @@ class Reinforce(EpisodicAlgorithm):
     :param decay_rate: see ``decay_every``
     :param max_updates: end each call to ``learn`` after this many updates, if its steps last that long
     :param episode_step_limit: a longer episode is an error
+    :param recipe: changes single constants of the recipe, or turns a part off
     :param stats_window_size: the episodes that ``rollout/`` metrics average over
     :param tensorboard_log: the folder for TensorBoard's logs
     :param policy_kwargs: arguments for the policy

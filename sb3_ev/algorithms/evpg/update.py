@@ -1,18 +1,26 @@
-"""One update: from a batch of whole episodes to a step of the policy and a step of the baseline."""
+"""One update of EVPG (Kaledin, Golubev and Belomestny, 2022), from K whole episodes.
 
+    g_k = sum over t of gamma^t (G_t - b(S_t)) score_t        (K, D)
+
+The policy ascends the mean of the g_k, and the baseline b descends a criterion of them.
+"""
+
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sb3_ev.algorithms.evpg.recipe import EVPGRecipe
 from sb3_ev.baseline.criteria import Criterion, Estimate, checked_loss, is_built_in
 from sb3_ev.baseline.estimator import Batch, Estimator, plain_gradients, reduction_ratio, sample_variance
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.optim import optimizers
-from sb3_ev.optim.natural import natural_step
+from sb3_ev.optim.natural import natural_step, score_objective
 from sb3_ev.optim.trust_region import TrustRegion
+from sb3_ev.policies.kinds import Policy
 
 
 @dataclass(frozen=True)
@@ -21,7 +29,7 @@ class Baseline:
     optimizer: torch.optim.Optimizer
 
 
-class Outcome(NamedTuple):
+class UpdateResult(NamedTuple):
     metrics: dict[str, float]
     gradient_path: str
     #: The net's output for each step, before the update.
@@ -29,14 +37,15 @@ class Outcome(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Update:
+class EVPGUpdate:
     """The settings of one update, with the schedules already read.
 
     :ivar samples_entropy: whether the bonus is the paper's -p log p of the played action
     :ivar target_kl: the size of a natural step, or the limit of the optimizer's steps
     """
 
-    policy: Any
+    policy: Policy
+    recipe: EVPGRecipe
     estimator: Estimator
     baseline: Baseline | None
     ent_coef: float
@@ -48,7 +57,7 @@ class Update:
     target_kl: float | None
     measure_variance: bool
 
-    def apply(self, batch: Batch) -> Outcome:
+    def apply(self, batch: Batch) -> UpdateResult:
         """Take the steps. Both gradients are taken and checked before either step."""
         scores, estimate = self._estimate(batch)
         metrics = self._variance_metrics(scores, estimate, batch) if self.measure_variance else {}
@@ -57,8 +66,8 @@ class Update:
         # Fixed before the baseline has seen this batch, for every pass.
         step_weights = batch.discounts / n_episodes if shares is None else batch.discounts * shares / n_episodes
         weights = torch.as_tensor(step_weights).to(values) * estimate.advantages.detach()
-        # With centring the bonus follows the returns' spread, and so fades once a task is solved.
-        bonuses = np.full(len(weights), self.ent_coef * batch.targets.spread / n_episodes)
+        # With centring the bonus follows the returns' std, and so fades once a task is solved.
+        bonuses = np.full(len(weights), self.ent_coef * batch.targets.std / n_episodes)
         if not self.samples_entropy:
             bonuses *= batch.discounts
         metrics["train/entropy"] = entropies.mean().item()
@@ -67,8 +76,9 @@ class Update:
         if self.is_natural:
             metrics |= self._natural_step(batch, log_probs, weights.numpy(force=True), bonuses)
         else:
-            metrics |= self._optimizer_steps(batch, scores, weights, torch.as_tensor(bonuses).to(values))
-        return Outcome(metrics, scores.path, values.detach())
+            with self._all_passes_or_none():
+                metrics |= self._optimizer_steps(batch, scores, weights, torch.as_tensor(bonuses).to(values))
+        return UpdateResult(metrics, scores.path, values.detach())
 
     def _estimate(self, batch: Batch) -> tuple[Scores, Estimate]:
         scores = Scores(self.policy, batch.episodes, self.baseline is None or is_built_in(self.baseline.criterion))
@@ -92,9 +102,16 @@ class Update:
         if self.samples_entropy:  # The slope of -p log p in log p.
             weights, bonuses = weights - bonuses * (log_probs.exp() * (1 + log_probs)).numpy(force=True), 0 * bonuses
         parameters = optimizers.trainable(optimizers.owned(self.policy.optimizer))
-        step = natural_step(self.policy, parameters, batch.episodes, weights, bonuses)
+        step = natural_step(self.policy, parameters, batch.episodes, score_objective(weights, bonuses), self.recipe)
         self._step_baseline()
         return {"train/gradient_norm": step.gradient_norm, "train/kl": step.take(self.target_kl)}
+
+    def _all_passes_or_none(self) -> AbstractContextManager[None]:
+        """A single pass checks its gradients before it steps. A later pass can fail after a step."""
+        if self.n_epochs == 1:
+            return nullcontext()
+        stepping = [self.policy.optimizer, *([self.baseline.optimizer] if self.baseline else [])]
+        return optimizers.rolled_back_on_error(self.policy.parameters(), stepping)
 
     def _optimizer_steps(self, batch: Batch, scores: Scores, weights: Tensor, bonuses: Tensor) -> dict[str, float]:
         parameters = optimizers.trainable(optimizers.owned(self.policy.optimizer))

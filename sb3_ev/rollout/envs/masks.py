@@ -5,6 +5,8 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 from stable_baselines3.common.vec_env import VecEnv
 
+from sb3_ev.policies.spaces import choice_counts
+
 MASK_METHOD = "action_masks"
 
 
@@ -21,7 +23,7 @@ def read_masks(env: VecEnv, indices: list[int]) -> np.ndarray:
 
 
 def check_masks(flags: ArrayLike, space: spaces.Space, n_rows: int | None = None) -> np.ndarray:
-    """The masks, one per row, if each leaves a legal choice in every part of the action."""
+    """The masks, one per row, if each leaves a legal choice in every dimension of the action."""
     masks, sizes = np.array(flags, dtype=bool), choice_counts(space)
     if masks.size != sizes.sum() * (n_rows or max(1, masks.size // sizes.sum())):
         raise ValueError(
@@ -34,11 +36,3 @@ def check_masks(flags: ArrayLike, space: spaces.Space, n_rows: int | None = None
             "An action mask leaves no legal action. End the episode in such a state, or allow a do-nothing action."
         )
     return masks
-
-
-def choice_counts(space: spaces.Space) -> np.ndarray:
-    if isinstance(space, spaces.MultiDiscrete):
-        return space.nvec.astype(int)
-    if isinstance(space, spaces.Discrete):
-        return np.array([space.n], dtype=int)
-    return np.full(spaces.flatdim(space), 2)

@@ -1,7 +1,6 @@
 """What a VecEnv's ``reset`` can be trusted to do."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from stable_baselines3.common.atari_wrappers import EpisodicLifeEnv
 from stable_baselines3.common.monitor import Monitor
@@ -10,11 +9,11 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 from sb3_ev.policies.alterations import is_altered
 
 
-def layers(env: Any) -> Iterator[Any]:
+def layers(env: VecEnv) -> Iterator[VecEnv]:
     """A VecEnv's wrappers from the outside in, and last the VecEnv itself."""
     yield env
     if "venv" in vars(env):
-        yield from layers(env.venv)
+        yield from layers(vars(env)["venv"])
 
 
 def allows_early_resets(env: VecEnv) -> bool:

@@ -1,7 +1,6 @@
 """Starting the episodes of a group from one seed."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
@@ -43,7 +42,7 @@ class SharedStarts:
         with torch.random.fork_rng(range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)):
             self.stepper.reset()
         normalize = unwrap_vec_normalize(env)
-        observations: Any = normalize.get_original_obs() if normalize else self.stepper.observations
+        observations = normalize.get_original_obs() if normalize else self.stepper.observations
         for index, group in groups.items():
             seen = [np.array(entry[index]) for entry in entries(observations)]
             if not all(map(np.array_equal, seen, self._first_observations.setdefault(group, seen))):

@@ -1,16 +1,19 @@
 """Stepping a VecEnv: a chosen few of its environments where it allows that, or else all of them."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from multiprocessing.connection import Connection
+from typing import Any, cast
 
 import numpy as np
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecTransposeImage
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs
 
 from sb3_ev.policies.alterations import is_altered
-from sb3_ev.policies.episodes import map_observations
+from sb3_ev.policies.episodes import Observations, map_observations
 
+Info = dict[str, Any]
 #: Rewards, dones and infos, each with one entry per environment stepped.
-Outcome = tuple[list[float], list[bool], list[dict[str, Any]]]
+StepResult = tuple[list[float], list[bool], list[Info]]
 
 
 class Stepper:
@@ -20,7 +23,7 @@ class Stepper:
     #: Whether the infos are the environments' own, which their next step may write over.
     lends_infos = False
 
-    def __init__(self, env: VecEnv, observations: Any) -> None:
+    def __init__(self, env: VecEnv, observations: VecEnvObs) -> None:
         self.env = env
         #: Each environment's latest observation. The next step may write over it.
         self.observations = _own_copy(observations, env.observation_space)
@@ -28,11 +31,12 @@ class Stepper:
     def reset(self) -> None:
         self.take_over(self.env.reset())
 
-    def take_over(self, observations: Any) -> None:
+    def take_over(self, observations: VecEnvObs) -> None:
         self.observations = _own_copy(observations, self.env.observation_space)
 
-    def step(self, indices: Sequence[int], actions: np.ndarray) -> Outcome:
-        self.observations, rewards, dones, infos = self.env.step(actions)
+    def step(self, indices: Sequence[int], actions: np.ndarray) -> StepResult:
+        observations, rewards, dones, infos = self.env.step(actions)
+        self.observations = cast(Observations, observations)
         rewards = np.asarray(rewards)
         numbers = rewards.tolist() if rewards.ndim == 1 else list(map(_as_number, rewards))
         return numbers, np.asarray(dones, dtype=bool).ravel().tolist(), list(infos)
@@ -49,10 +53,10 @@ def _as_number(reward: Any) -> float:
         ) from None
 
 
-def _own_copy(observations: Any, space: Any) -> Any:
+def _own_copy(observations: Any, space: Any) -> Observations:
     """Wide enough for the whole space: a first observation of integers must not round the later ones."""
     if isinstance(observations, dict):
-        return {key: _own_copy(rows, space[key]) for key, rows in observations.items()}
+        return {key: cast(np.ndarray, _own_copy(rows, space[key])) for key, rows in observations.items()}
     return observations.astype(np.promote_types(observations.dtype, space.dtype))
 
 
@@ -61,12 +65,12 @@ class _RestingStepper(Stepper):
 
     can_rest = True
 
-    def __init__(self, env: VecEnv, observations: Any) -> None:
+    def __init__(self, env: VecEnv, observations: VecEnvObs) -> None:
         super().__init__(env, observations)
         self.bare: Any = env.unwrapped
         self._transpose = env.transpose_observations if isinstance(env, VecTransposeImage) else None
 
-    def _store(self, index: int, observation: Any, info: dict[str, Any]) -> None:
+    def _store(self, index: int, observation: Any, info: Info) -> None:
         if self._transpose:
             observation = self._transpose(observation)
             if "terminal_observation" in info:
@@ -81,7 +85,7 @@ class _RestingStepper(Stepper):
 class _DummyStepper(_RestingStepper):
     lends_infos = True
 
-    def step(self, indices: Sequence[int], actions: np.ndarray) -> Outcome:
+    def step(self, indices: Sequence[int], actions: np.ndarray) -> StepResult:
         rewards, dones, infos = [], [], []
         envs = self.bare.envs
         for row, index in enumerate(indices):
@@ -99,7 +103,7 @@ class _DummyStepper(_RestingStepper):
 
 
 class _SubprocStepper(_RestingStepper):
-    def step(self, indices: Sequence[int], actions: np.ndarray) -> Outcome:
+    def step(self, indices: Sequence[int], actions: np.ndarray) -> StepResult:
         remotes, awaited = self.bare.remotes, []
         reset_infos = list(self.bare.reset_infos)
         rewards, dones, infos = [], [], []
@@ -121,7 +125,7 @@ class _SubprocStepper(_RestingStepper):
         return list(map(_as_number, rewards)), dones, infos
 
 
-def _discard_replies(remotes: Iterable[Any]) -> None:
+def _discard_replies(remotes: Iterable[Connection]) -> None:
     """Empty the pipes, or the next command would be handed this step's reply."""
     for remote in remotes:
         try:

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import torch
 from stable_baselines3.common.utils import obs_as_tensor
 
-from sb3_ev.policies.episodes import Episodes, join_observations
-from sb3_ev.rollout.storage.returns import discounted_sums
+from sb3_ev.policies.episodes import Episodes, Observations, join_observations
+from sb3_ev.rollout.storage.returns import discounted_sums, follow_edits
 from sb3_ev.support.checks import check_finite
 
 #: The episode number of a step that belongs to no episode of the batch.
@@ -19,16 +18,15 @@ SPARE = -1
 class EpisodeBuffer:
     """Takes steps in the order played, and lays them out episode after episode.
 
-    After ``finish``, each array has one row per step and no padding.
+    After ``finish`` and ``discount``, each array has one row per step and no padding.
     """
 
-    def __init__(self, gamma: float) -> None:
-        self.gamma = gamma
+    def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
-        self._steps: list[tuple[Any, ...]] = []
-        self.observations: Any = np.zeros(0)
+        self._steps: list[tuple[Sequence[int], Observations, np.ndarray, Sequence[float], np.ndarray | None]] = []
+        self.observations: Observations = np.zeros(0)
         self.actions = np.zeros(0)
         self.action_masks: np.ndarray | None = None
         self.rewards = np.zeros(0)
@@ -36,15 +34,14 @@ class EpisodeBuffer:
         #: Each step's index within its episode.
         self.times = np.zeros(0, dtype=int)
         self.n_spare_steps = 0
-        self._returns: Any = 0.0
-        #: The rewards and the discount that the returns were last summed with, and those sums.
-        self._summed: tuple[Any, float | None, Any] = (None, None, 0.0)
+        #: The returns, and the rewards and the discount that they were summed from.
+        self._returns, self._summed_rewards, self._gamma = np.zeros(0), np.zeros(0), 1.0
         self.full = False
 
     def add(
         self,
         episode_numbers: Sequence[int],
-        observations: Any,
+        observations: Observations,
         actions: np.ndarray,
         rewards: Sequence[float],
         action_masks: np.ndarray | None,
@@ -70,14 +67,23 @@ class EpisodeBuffer:
         check_finite("reward", self.rewards)
         self.full = True
 
+    def discount(self, gamma: float) -> None:
+        """Sum the returns with the model's discount. A callback's edits of them are kept."""
+        if not self._returns.size:
+            self._returns, self._summed_rewards = (
+                discounted_sums(self.rewards, self.lengths, gamma),
+                self.rewards.copy(),
+            )
+        elif gamma != self._gamma:
+            edits = self.returns - discounted_sums(self.rewards, self.lengths, self._gamma)
+            self._returns = discounted_sums(self.rewards, self.lengths, gamma) + edits
+        self._gamma = gamma
+
     @property
     def returns(self) -> np.ndarray:
         """They follow a callback's change to ``rewards``, and keep its changes to themselves."""
-        rewards, gamma, before = self._summed
-        if gamma != self.gamma or not np.array_equal(rewards, self.rewards):
-            sums = discounted_sums(self.rewards, self.lengths, self.gamma)
-            self._returns = sums + (self._returns - before)
-            self._summed = (self.rewards.copy(), self.gamma, sums)
+        self._returns = follow_edits(self._returns, self.rewards - self._summed_rewards, self.lengths, self._gamma)
+        self._summed_rewards = self.rewards.copy()
         return self._returns
 
     @returns.setter

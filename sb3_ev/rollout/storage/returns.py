@@ -16,3 +16,17 @@ def discounted_sums(terms: np.ndarray, lengths: Sequence[int] | np.ndarray, disc
         links[:-reach] = links[:-reach] * links[reach:]
         reach *= 2
     return sums
+
+
+def follow_edits(
+    sums: np.ndarray, reward_edits: np.ndarray, lengths: Sequence[int] | np.ndarray, discount: float
+) -> np.ndarray:
+    """Returns or advantages after a callback's edits of the rewards. Edits of the sums themselves are kept."""
+    return sums + discounted_sums(reward_edits, lengths, discount) if reward_edits.any() else sums
+
+
+def terms_behind(sums: np.ndarray, lengths: Sequence[int] | np.ndarray, discount: float) -> np.ndarray:
+    """The inverse of ``discounted_sums``."""
+    later = np.roll(sums, -1)
+    later[np.cumsum(lengths) - 1] = 0
+    return sums - discount * later

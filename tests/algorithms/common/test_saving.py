@@ -164,7 +164,7 @@ def test_a_model_of_format_2_opens_whole_and_trains(algorithm, settings):
     model = algorithm.load(RELEASED / f"model-format-2-{name}.zip", "CartPole-v1")
     values, log_probs, _ = model.policy.evaluate_actions(torch.full((1, 4), 0.1), torch.ones(1))
     found = {"value": values.item(), "log_prob": log_probs.item()}
-    found |= {"steps_learned": model._steps_learned, "usual_spread": model._usual_spread}
+    found |= {"steps_learned": model._steps_learned, "usual_spread": model._usual_advantage_std}
     if algorithm is EVPG:
         found["sibling_squares"] = model.siblings.squares.sum()
     assert found == pytest.approx(json.loads((RELEASED / "model-format-2.json").read_text())[name], 1e-5)

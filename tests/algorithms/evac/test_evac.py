@@ -23,6 +23,7 @@ from toys import TINY, VECTOR, Counter, Masked, Recall, Toy, Watch, actor_parame
 
 from sb3_ev import EVAC, EVPG, GradientVarianceCallback, Reinforce, evs
 from sb3_ev.algorithms.evac.novelty import is_stuck
+from sb3_ev.algorithms.evac.recipe import EVACRecipe
 from sb3_ev.rollout.storage.segments import Segments
 
 IMAGE = spaces.Box(0, 255, (36, 36, 3), np.uint8)
@@ -264,7 +265,8 @@ def test_a_reward_out_of_chances_reach_is_found():
     ],
 )
 def test_novelty_is_sought_only_where_flat_rewards_are_no_success(rewards, goes_on, lowest, highest, steps, expected):
-    assert is_stuck([Segments(None, np.array([goes_on]), np.array(rewards))], lowest, highest, steps) == expected
+    batch = Segments(None, np.array([goes_on]), np.array(rewards))
+    assert is_stuck(EVACRecipe(), [batch], lowest, highest, steps) == expected
 
 
 def test_a_callback_finds_and_changes_earlier_steps_in_the_buffer():

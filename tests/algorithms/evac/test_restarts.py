@@ -12,15 +12,10 @@ from stable_baselines3.common.vec_env import VecNormalize
 from toys import TINY, Toy, Watch, weights
 
 from sb3_ev import EVAC
-from sb3_ev.algorithms.evac import restarts
 from sb3_ev.policies.initialization import forget_actions
 
 ATTEMPT = 1000
-
-
-@pytest.fixture(autouse=True)
-def quick_clock(monkeypatch):
-    monkeypatch.setattr(restarts, "_LEAST_STEPS", ATTEMPT)
+QUICK = {"attempt_steps": ATTEMPT}
 
 
 class Wages(Toy):
@@ -45,7 +40,7 @@ class Diary(Watch):
 
 
 def train(env, n_steps, diary=None, **settings):
-    model = EVAC("MlpPolicy", env, n_steps=250, seed=0, policy_kwargs=TINY, criterion="a2c", **settings)
+    model = EVAC("MlpPolicy", env, n_steps=250, seed=0, policy_kwargs=TINY, criterion="a2c", recipe=QUICK, **settings)
     diary = diary or Diary()
     return model.learn(n_steps, diary), diary
 
@@ -113,14 +108,14 @@ def test_new_environments_get_the_best_attempt_and_a_new_count():
 @pytest.mark.parametrize(("given", "deviation"), [({}, 0.65 * 2), ({"log_std_init": -1}, np.exp(-1))])
 def test_a_gaussian_policy_starts_again_as_it_first_did(given, deviation):
     model = EVAC("MlpPolicy", Toy(action_space=spaces.Box(1, 5, (1,))), n_steps=32, policy_kwargs=given).learn(64)
-    forget_actions(model.policy, given.get("log_std_init"))
+    forget_actions(model.policy, model._recipe, given.get("log_std_init"))
     played = model.policy.get_distribution(torch.randn(4, 3)).distribution
     assert played.mean.flatten().tolist() == [3] * 4
     assert played.stddev.flatten().tolist() == pytest.approx([deviation] * 4)
 
 
 def test_a_frozen_head_is_never_blanked():
-    model = EVAC("MlpPolicy", Wages(1).limited, n_steps=250, policy_kwargs=TINY, restarts=True)
+    model = EVAC("MlpPolicy", Wages(1).limited, n_steps=250, policy_kwargs=TINY, restarts=True, recipe=QUICK)
     model.policy.action_net.requires_grad_(False)
     with pytest.warns(UserWarning, match="restarts=True has no effect"):
         model.learn(2250, diary := Diary())

@@ -70,7 +70,7 @@ def test_the_first_centred_update_is_unbiased_when_prizes_are_rare():
     outcomes, mean = [(-1, 1.0, 0.5), (1, 10.0, 0.1), (1, 0.0, 0.4)], 0.0
     for pair in itertools.product(outcomes, repeat=2):
         scores, returns, chances = np.array(pair).T
-        targets = Centring().targets(returns, np.zeros(2, int))
+        targets = Centring().targets(returns, np.zeros(2, int), 0.1)
         mean += chances.prod() * (targets.shares * targets.residuals * scores).mean()
     # The true gradient is 0.5, and the other episode's return sets the unit.
     assert mean == pytest.approx(0.5 * (0.5 / 1 + 0.1 / 10))
@@ -126,10 +126,10 @@ def test_spare_steps_leave_no_bias():
 def test_taking_the_first_episodes_to_finish_would_be_caught(monkeypatch):
     collect = EpisodeCollector.collect
 
-    def first_to_finish(self, policy, buffer, n_episodes, *args, **kwargs):
-        collect(self, policy, buffer, self.env.num_envs, *args, **kwargs)
+    def first_to_finish(self, policy, buffer, gamma, n_episodes, *args, **kwargs):
+        collect(self, policy, buffer, gamma, self.env.num_envs, *args, **kwargs)
         kept = np.isin(np.arange(self.env.num_envs), np.argsort(buffer.lengths, kind="stable")[:n_episodes])
-        for name in ("observations", "actions", "rewards", "times"):
+        for name in ("observations", "actions", "rewards", "times", "_returns", "_summed_rewards"):
             setattr(buffer, name, getattr(buffer, name)[np.repeat(kept, buffer.lengths)])
         buffer.lengths = np.array(buffer.lengths)[kept].tolist()
         return True
@@ -267,14 +267,14 @@ def test_returns_worked_example():
 def test_centring_worked_example():
     centring, times = Centring(), np.array([0, 1, 0])
     first = np.array([4.0, 2, 1])
-    targets = centring.targets(first, times)
+    targets = centring.targets(first, times, 0.1)
     assert targets.unit == pytest.approx(7**0.5)
     assert targets.residuals * targets.unit == pytest.approx([3, 2, -3])
-    centring.update(first, times, targets)
-    targets = centring.targets(np.array([6.0, 5, 3]), times)
+    centring.update(first, times, targets, 0.8)
+    targets = centring.targets(np.array([6.0, 5, 3]), times, 0.1)
     means = [(0.8 * 5 + 3) / 2.6, 2, (0.8 * 5 + 6) / 2.6]
     assert targets.residuals * targets.unit == pytest.approx(np.array([6, 5, 3]) - means)
-    assert targets.spread * targets.unit == pytest.approx((22 / 3) ** 0.5)
+    assert targets.std * targets.unit == pytest.approx((22 / 3) ** 0.5)
 
 
 @given(lengths=st.lists(st.integers(1, 5), min_size=2, max_size=4), own_length=st.integers(1, 8))
@@ -282,12 +282,12 @@ def test_an_episode_has_no_say_in_its_own_baseline(lengths, own_length):
     generator, centring = np.random.default_rng(0), Centring()
     times = np.concatenate([np.arange(length) for length in lengths])
     others = generator.normal(size=len(times))
-    centring.update(others, times, centring.targets(others, times))
+    centring.update(others, times, centring.targets(others, times, 0.1), 0.8)
     baselines = []
     for own in (generator.normal(size=own_length), generator.normal(size=own_length + 2)):
-        targets = centring.targets(np.concatenate([own, others]), np.concatenate([np.arange(len(own)), times]))
+        targets = centring.targets(np.concatenate([own, others]), np.concatenate([np.arange(len(own)), times]), 0.1)
         means = own[:own_length] - targets.unit * targets.residuals[:own_length]
-        baselines.append([*means, targets.spread, targets.unit])
+        baselines.append([*means, targets.std, targets.unit])
     assert baselines[0] == pytest.approx(baselines[1])
 
 

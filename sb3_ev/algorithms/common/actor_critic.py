@@ -1,0 +1,86 @@
+"""What algorithms share whose batch is a number of steps, and whose policy takes a natural step."""
+
+import warnings
+
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.buffers import DictRolloutBuffer, RolloutBuffer
+
+from sb3_ev.algorithms.common import arguments
+from sb3_ev.algorithms.common.base import PPO_LEARNING_RATE, Algorithm
+from sb3_ev.algorithms.common.training_batch import TrainingBatch
+from sb3_ev.optim.optimizers import owned
+from sb3_ev.rollout.collector import StepListener
+from sb3_ev.rollout.step_collector import StepCollector
+from sb3_ev.support import checks
+
+
+class ActorCritic(Algorithm[StepCollector, RolloutBuffer]):
+    """Fills SB3's own buffer as PPO does, and uses no optimizer."""
+
+    _foreign_arguments = arguments.FOREIGN_TO_STEPS
+    _collector_class = StepCollector
+    _batch: TrainingBatch | None = None
+
+    def _warn_of_optimizer_arguments(self) -> None:
+        if {"optimizer_class", "optimizer_kwargs"} & self.policy_kwargs.keys():
+            message = f"{self._algorithm} uses no optimizer, so policy_kwargs' has no effect. Use target_kl."
+            warnings.warn(message, stacklevel=3)
+
+    def _setup_model(self) -> None:
+        super()._setup_model()
+        is_dict = isinstance(self.observation_space, spaces.Dict)
+        buffer_class: type[RolloutBuffer] = DictRolloutBuffer if is_dict else RolloutBuffer
+        spaces_and_device = self.observation_space, self.action_space, self.device
+        self.rollout_buffer = buffer_class(self._next_n_steps(), *spaces_and_device, n_envs=self.n_envs)
+        self._mirrored = {name: getattr(self.rollout_buffer, name) for name in ("gamma", "gae_lambda")}
+
+    def _setup_warnings(self) -> list[str]:
+        assigned = {name for name in ("clip_range", "n_epochs", "batch_size", "max_grad_norm") if vars(self).get(name)}
+        if {self.learning_rate, self.lr_schedule(1.0)} - {PPO_LEARNING_RATE, 0}:
+            assigned.add("learning_rate")
+        own = self._algorithm
+        messages = [f"{own} has no {name}, so assigning it has no effect. Set target_kl instead." for name in assigned]
+        if set(owned(self._network.optimizer)) < {p for p in self._network.parameters() if p.requires_grad}:
+            messages.append(
+                f"{own} uses no optimizer, and trains every parameter. Freeze any with requires_grad_(False)."
+            )
+        return messages
+
+    def _collect(
+        self, collector: StepCollector, buffer: RolloutBuffer, n_rollout_steps: int | None, on_step: StepListener | None
+    ) -> bool:
+        n_steps = checks.count("n_rollout_steps", n_rollout_steps or self._next_n_steps())
+        if n_steps * collector.env.num_envs < 2:
+            raise ValueError("A batch of one step has nothing to compare its advantage with. Raise n_steps.")
+        self._mirror_settings(buffer)
+        self._batch = None
+        if (rollout := collector.collect(self._network, buffer, n_steps, on_step, self._end_episode)) is None:
+            return False
+        with self._computing(n_steps * self.n_envs, collector.sampler.path):
+            self._batch = TrainingBatch(self._network, rollout, self.gamma, self.gae_lambda)
+        return True
+
+    def _mirror_settings(self, buffer: RolloutBuffer) -> None:
+        """Only the model's gamma and lambda are read. PPO's users change them in its buffer, so that is passed on."""
+        for name, known in self._mirrored.items():
+            if buffer is self.rollout_buffer and getattr(buffer, name) != known:
+                setattr(self, name, checks.number(name, getattr(buffer, name), most=1))
+            self._mirrored[name] = vars(buffer)[name] = getattr(self, name)
+
+    def _locals_at_rollout_end(self) -> dict[str, object]:
+        assert self._batch is not None
+        values = torch.as_tensor(self._batch.last_values[:, None], device=self.device)
+        return {"values": values, "dones": self._last_episode_starts, "new_obs": self._last_obs}
+
+    def _batch_to_train_on(self) -> TrainingBatch:
+        """As the callbacks left it."""
+        if self._batch is None:
+            raise ValueError("There is no whole batch to train on. Call learn, or collect_rollouts first.")
+        self._check_settings()
+        self._sync_parameters()
+        self._batch.take_in_edits()
+        return self._batch
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_batch", "_mirrored"]

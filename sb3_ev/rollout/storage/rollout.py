@@ -1,0 +1,67 @@
+"""A fixed number of steps from each environment: SB3's buffer, and what that has no place for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from stable_baselines3.common.buffers import RolloutBuffer
+from stable_baselines3.common.utils import obs_as_tensor
+from torch import Tensor
+
+from sb3_ev.policies.episodes import Episodes, Observations, join_observations
+from sb3_ev.rollout.storage.segments import Segments
+from sb3_ev.support.checks import check_finite
+
+
+@dataclass
+class Rollout:
+    """Steps and segments are in the order of environment, then time.
+
+    :ivar lengths: of each segment
+    :ivar reached: the observation after each segment, or None if the task ended there
+    :ivar lstm_states: before each segment, if the policy has an LSTM
+    :ivar rewards: in full precision
+    :ivar last_dones: for each environment, whether its last step ended an episode
+    """
+
+    buffer: RolloutBuffer
+    lengths: np.ndarray
+    reached: list[Observations | None]
+    lstm_states: Tensor | None
+    rewards: np.ndarray
+    action_masks: np.ndarray | None
+    last_dones: np.ndarray
+
+    def segments(self, device: torch.device) -> Segments:
+        """With the observations and actions that the buffer holds now."""
+        lengths, bootstraps = self.lengths, np.array([each is not None for each in self.reached])
+        # The extra rows repeat the last step, and then get their own observations.
+        sources = np.insert(np.arange(lengths.sum()), lengths.cumsum()[bootstraps], lengths.cumsum()[bootstraps] - 1)
+        extra_rows = (lengths + bootstraps).cumsum()[bootstraps] - 1
+
+        def with_extra_rows(parts: list[np.ndarray]) -> np.ndarray:
+            rows = self.by_environment(parts[0])[sources]
+            rows[extra_rows] = np.reshape(parts[1:], (-1, *rows.shape[1:]))
+            return rows
+
+        reached = [each for each in self.reached if each is not None]
+        observations = join_observations(with_extra_rows, [self.buffer.observations, *reached])
+        check_finite("observation", observations)
+        rows = Episodes(
+            obs_as_tensor(observations, device),
+            torch.as_tensor(self.by_environment(self.buffer.actions)[sources], device=device),
+            (lengths + bootstraps).tolist(),
+            None if self.action_masks is None else torch.as_tensor(self.action_masks[sources], device=device),
+            self.lstm_states,
+        )
+        return Segments(rows, bootstraps, self.rewards)
+
+    def by_environment(self, array: np.ndarray) -> np.ndarray:
+        """One of the buffer's arrays with a row for each step, environment after environment."""
+        if self.buffer.generator_ready and array is not self.buffer.rewards:  # Its get method has done so already.
+            return array
+        return array.swapaxes(0, 1).reshape(-1, *array.shape[2:])
+
+    def by_time(self, numbers: np.ndarray) -> np.ndarray:
+        """The way back, for one number per step."""
+        return np.ascontiguousarray(numbers.reshape(self.buffer.n_envs, -1).T, dtype=np.float32)
