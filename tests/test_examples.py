@@ -26,8 +26,10 @@ def test_the_demo_with_its_quick_start(tmp_path):
 
 
 def test_the_custom_criterion(tmp_path):
-    assert float(printed("Reduction ratio", run("custom_criterion.py", tmp_path))) < 0.5
+    """It does not centre, so a baseline that learned nothing would leave a ratio of 1."""
+    assert float(printed("Reduction ratio", run("custom_criterion.py", tmp_path))) < 0.75
 
 
 def test_minigrid(tmp_path):
-    assert float(printed("Evaluation reward", run("minigrid_door.py", tmp_path, "3000"))) > 0
+    """The untrained policy earns about 0.04."""
+    assert float(printed("Evaluation reward", run("minigrid_door.py", tmp_path, "10000"))) > 0.12

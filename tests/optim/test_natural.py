@@ -106,3 +106,18 @@ def test_every_kind_of_parameter_moves(policy, env, settings):
     model.learn(1, log_interval=None)
     assert not any(map(torch.equal, before, actor_parameters(model.policy)))
     assert 0.002 < model.logger.name_to_value["train/kl"] <= 0.015
+
+
+@pytest.mark.parametrize("n_earlier", [0, 4])
+def test_the_limit_holds_for_earlier_states_apart(n_earlier):
+    """A few far-off states move far more than the batch does, and a mean over all would hide it."""
+    policy = EVAC("MlpPolicy", Toy(), seed=0, policy_kwargs={"net_arch": []}).policy
+    before, observations = frozen_copy(policy), torch.cat([torch.randn(96, 3), 6 * torch.randn(4, 3)])
+    steps = Episodes(observations, torch.randint(3, (100,)), [100])
+    weights = np.append(np.where(steps.actions[:96] == 0, observations[:96, 0], 0), np.zeros(4))
+    objective = score_objective(weights, np.zeros(100))
+    logged = natural_step(policy, actor_parameters(policy), steps, objective, EVACRecipe(), n_earlier).take(0.01)
+    each = kl_divergence(before.get_distribution(observations), policy.get_distribution(observations))
+    assert logged == pytest.approx((each[96:] if n_earlier else each).mean().item(), 0.01)
+    assert 0.005 < logged <= 0.015
+    assert n_earlier or each[96:].mean() > 0.03

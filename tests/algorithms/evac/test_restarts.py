@@ -15,7 +15,7 @@ from sb3_ev import EVAC
 from sb3_ev.policies.initialization import forget_actions
 
 ATTEMPT = 1000
-QUICK = {"attempt_steps": ATTEMPT}
+QUICK = {"attempt_steps": ATTEMPT, "log_barrier": 0}
 
 
 class Wages(Toy):
