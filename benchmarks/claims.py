@@ -7,8 +7,8 @@ import argparse
 
 import numpy as np
 
-from sb3_ev.study.folder import StoredRun, StudyFolder
-from sb3_ev.study.intervals import bootstrap
+from sb3_ev.study.storage.folder import StoredRun, StudyFolder
+from sb3_ev.study.stats.intervals import bootstrap
 
 N_BINS = 50
 TENTH = N_BINS // 10

@@ -7,8 +7,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from sb3_ev import __version__
+from sb3_ev.algorithms import ALGORITHMS
+from sb3_ev.algorithms.common.description import Settings
 from sb3_ev.zoo import commands
-from sb3_ev.zoo.flags import StoreSettings
+from sb3_ev.zoo.config.flags import StoreSettings
 
 _SELF_EXPLANATORY = (ValueError, TypeError, OSError, ImportError)
 _TRACEBACK_SWITCH = "SB3_EV_TRACEBACK"
@@ -53,9 +55,10 @@ def _compare(seeds: int = 10, first_seed: int = 0, **options: Any) -> int:
 
 
 def _plot(folder: str, scale: str | None = None, **options: Any) -> int:
-    from sb3_ev.study.compare import plot, report
-    from sb3_ev.study.results import Study
-    from sb3_ev.study.scale import store_scale
+    from sb3_ev.study.report.figures import plot
+    from sb3_ev.study.report.tables import report
+    from sb3_ev.study.stats.results import Study
+    from sb3_ev.study.storage.scale import store_scale
 
     if scale:
         store_scale(folder, scale)
@@ -71,15 +74,21 @@ def _plot(folder: str, scale: str | None = None, **options: Any) -> int:
 class _StoreMethods(argparse.Action):
     """Names of methods. ``NAME=METHOD`` starts a variant, and the ``key:value`` words after it are its settings."""
 
-    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
-        methods: list[Any] = []
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: Any,
+        option_string: str | None = None,
+    ) -> None:
+        methods: list[str | tuple[str, str, Settings]] = []
         for word in values:
             name, equals, method = word.partition("=")
             if ":" not in word:
                 methods.append((name, method, {}) if equals else name)
-            elif methods and not isinstance(methods[-1], str) and "=" not in word.partition(":")[0]:
+            elif methods and not isinstance(variant := methods[-1], str) and "=" not in word.partition(":")[0]:
                 StoreSettings(self.option_strings, "settings")(parser, parsed := argparse.Namespace(), [word])
-                methods[-1][2].update(parsed.settings)
+                variant[2].update(parsed.settings)
             else:
                 raise argparse.ArgumentError(self, f"{word!r} follows no variant. Write one as: fast=evv gamma:0.9")
         setattr(namespace, self.dest, methods)
@@ -98,14 +107,15 @@ def _parser() -> argparse.ArgumentParser:
     )
     compare.set_defaults(run=_compare)
     add = compare.add_argument
+    ours = [method for algorithm in ALGORITHMS.values() for method in algorithm._description.methods]
     add("--env", required=True, nargs="+", help="a Gymnasium id, or several")
     add(
         "--methods",
         nargs="+",
         action=_StoreMethods,
         metavar="METHOD",
-        help="reinforce reinforce-centred a2c evm evv (the default); evs; a2c, evm, evv or evs with -centred or "
-        "-uncentred; evac and evac-a2c; any Zoo algorithm, tuned (sb3-ppo) or not (sb3-ppo-defaults); "
+        help=f"any of {' '.join(ours)} (default: reinforce reinforce-centred a2c evm evv); "
+        "any Zoo algorithm, tuned (sb3-ppo) or not (sb3-ppo-defaults); "
         "or a variant with its settings, as in: natural=evv step:natural",
     )
     add("--seeds", type=int, help="how many seeds (default: 10)")

@@ -6,8 +6,8 @@ require("study", "A study")
 
 try:
     from sb3_ev.study.compare import Comparison, compare
-    from sb3_ev.study.figures import plot
-    from sb3_ev.study.names import Variant
+    from sb3_ev.study.methods import Variant
+    from sb3_ev.study.report.figures import plot
 except ModuleNotFoundError as error:
     raise ImportError(
         f"A study needs {error.name}. Install sb3-ev's 'study' extra: in its source folder, pip install \".[study]\""

@@ -4,29 +4,30 @@ import importlib
 import math
 import numbers
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import torch
 from tqdm import tqdm
 
 from sb3_ev import zoo
-from sb3_ev.study import executors, names
-from sb3_ev.study.figures import check_figure_options, plot
-from sb3_ev.study.folder import StudyFolder
-from sb3_ev.study.layout import Layout
-from sb3_ev.study.names import DEFAULT_METHODS, Variant
-from sb3_ev.study.plan import Command, Precedent, TaskPlan
-from sb3_ev.study.results import Study
-from sb3_ev.study.run import Run
-from sb3_ev.study.tables import report
+from sb3_ev.algorithms.common.description import Settings
+from sb3_ev.study.methods import DEFAULT_METHODS, Variant, choose
+from sb3_ev.study.planning.plan import Command, SharedSettings, TaskPlan
+from sb3_ev.study.report.figures import check_figure_options, plot
+from sb3_ev.study.report.tables import report
+from sb3_ev.study.running import executors
+from sb3_ev.study.running.run import Run
+from sb3_ev.study.stats.results import Study
+from sb3_ev.study.storage.folder import StudyFolder, StudySettings
+from sb3_ev.study.storage.scale import Scale
+from sb3_ev.study.storage.task_folders import TaskFolders
 from sb3_ev.support import checks, extras
-from sb3_ev.zoo import config
+from sb3_ev.zoo.config.files import check_env_id
 
 _MOST_SEEDS = 10_000
 _MOST_PROBE_EPISODES = 100_000
@@ -44,7 +45,7 @@ class Comparison:
     """
 
     summary: pd.DataFrame
-    failures: dict[tuple[Any, ...], str]
+    failures: dict[tuple[str | int, ...], str]
     figures: list[Path]
     scores: pd.DataFrame | None = None
 
@@ -57,11 +58,11 @@ def compare(
     n_timesteps: int | None = None,
     out: str | Path = "study",
     conf_file: str | Path | None = None,
-    hyperparams: dict[str, Any] | None = None,
+    hyperparams: Settings | None = None,
     probes: int = 10,
     probe_episodes: int = 50,
     goal: float | None = None,
-    scale: str | Path | Mapping[str, Any] | None = None,
+    scale: Scale | None = None,
     by: str | None = None,
     formats: Sequence[str] = ("png",),
     jobs: int = 1,
@@ -95,33 +96,35 @@ def compare(
     jobs, seed_list = _check_jobs(jobs, scheduler), _seed_list(seeds)
     check_figure_options(by, formats)
     env_ids, packages = _find_tasks(env, gym_packages)
-    layout = Layout(StudyFolder(out), env_ids, scale)
-    folders = layout.folders
-    if goal is not None and layout.across_tasks:
+    task_folders = TaskFolders(StudyFolder(out), env_ids, scale)
+    folders = task_folders.folders
+    if goal is not None and task_folders.across_tasks:
         raise ValueError(
             "goal ends runs early at one task's reward, so their final rewards cannot be scored across tasks. "
             "Leave it out, or race on each task in a folder of its own."
         )
 
-    precedent = Precedent.among(list(folders.values()))
-    chosen = names.choose([methods] if isinstance(methods, str | Variant) else methods, precedent.variants)
+    shared = SharedSettings.among(list(folders.values()))
+    chosen = choose([methods] if isinstance(methods, str | Variant) else methods, shared.variants)
     overrides = (hyperparams or {}) | ({} if n_timesteps is None else {"n_timesteps": n_timesteps})
     command = Command(chosen, conf_file, overrides, _measuring(probes, probe_episodes, goal), packages, _device(device))
-    plans = [TaskPlan(env_id, folders[env_id], command, precedent) for env_id in env_ids]
+    plans = [TaskPlan(env_id, folders[env_id], command, shared) for env_id in env_ids]
     for note in dict.fromkeys(note for plan in plans for note in plan.notes()):
         print(note, file=sys.stderr)
     # Seed by seed, so that an interrupted study is a smaller fair one.
     runs = [replace(run, seed=seed) for seed in seed_list for plan in plans for run in plan.runs]
-    waiting = [run for run in runs if not folders[run.env].is_done(run)]
+    waiting = [run for run in runs if not folders[run.env].is_done(run.method, run.seed)]
     for run in {(run.env, run.method): run for run in waiting}.values():
         # A cluster's workers may have a device that this machine lacks.
         plans[env_ids.index(run.env)].try_out(run, "cpu" if scheduler else run.device)
 
-    layout.create()
+    task_folders.create()
     for plan in plans:
         plan.folder.write_manifest(plan.manifest)
     failed = _execute(folders, waiting, len(runs), jobs, scheduler)
-    failures = {key if layout.across_tasks else key[1:]: error for key, error in failed.items()}
+    failures: dict[tuple[str | int, ...], str] = {
+        key if task_folders.across_tasks else key[1:]: error for key, error in failed.items()
+    }
 
     study = Study(out)
     try:
@@ -140,7 +143,7 @@ def _check_jobs(jobs: int, scheduler: str | None) -> int:
     return jobs
 
 
-def _measuring(probes: int, probe_episodes: int, goal: float | None) -> dict[str, Any]:
+def _measuring(probes: int, probe_episodes: int, goal: float | None) -> StudySettings:
     if goal is not None and not (isinstance(goal, numbers.Real) and math.isfinite(goal)):
         raise ValueError(f"goal must be a finite reward, not {goal!r}.")
     if checks.count("probe_episodes", probe_episodes, least=2) > _MOST_PROBE_EPISODES:
@@ -182,7 +185,7 @@ def _find_tasks(env: str | Sequence[str], gym_packages: Sequence[str]) -> tuple[
     packages = [gym_packages] if isinstance(gym_packages, str) else list(gym_packages)
     for package in packages:
         importlib.import_module(package)
-    env_ids = [config.check_env_id(each) for each in typed]
+    env_ids = [check_env_id(each) for each in typed]
     packages += [each.partition(":")[0] for each, env_id in zip(typed, env_ids, strict=True) if each != env_id]
     return list(dict.fromkeys(env_ids)), tuple(packages)
 
@@ -197,11 +200,12 @@ def _execute(
     failures = {}
     with closing(results), tqdm(total=n_total, initial=n_total - len(runs), unit="run") as progress:
         for run, result in results:
-            folders[run.env].store(run, result)
             if result.error:
                 failures[run.env, run.method, run.seed] = result.traceback
-                where = folders[run.env].file(run, "error")
+                where = folders[run.env].store_failure(run.method, run.seed, result.traceback)
                 message = f"{run.method}, seed {run.seed} failed on {run.env}: {result.error}\nSee {where}"
                 progress.write(message, sys.stderr)
+            else:
+                folders[run.env].store(result.facts, result.rows)
             progress.update()
     return failures

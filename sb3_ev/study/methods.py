@@ -1,148 +1,167 @@
-"""The settings of each method of a study. All play the same task, and each takes only what it can mean."""
+"""The methods that a study can compare: their names, and their labels in tables and figures."""
 
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+import inspect
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
-from sb3_ev.study import peers, text
-from sb3_ev.study.names import EPISODIC, OURS, Variant
-from sb3_ev.study.origins import Origins, arguments
-from sb3_ev.zoo import auto_policy, config
-from sb3_ev.zoo.manager import ALGORITHMS
+from rl_zoo3 import ALGOS
 
-#: What makes the task, and the budget. Every method gets these from the study, and from nowhere else.
-TASK_KEYS = ("env_wrapper", "env_kwargs", "vec_env_wrapper", "frame_stack", "monitor_kwargs", "n_timesteps")
-#: What EVAC and the episodic algorithms mean the same by. ent_coef, for one, is a mean there and a sum here.
-_SAME_MEANING = {"policy", "policy_kwargs", "gamma", *config.ZOO_KEYS}
+from sb3_ev.algorithms import ALGORITHMS
+from sb3_ev.algorithms.common.arguments import argument_names
+from sb3_ev.algorithms.common.description import Settings
+from sb3_ev.support import checks
+
+DEFAULT_METHODS = ("reinforce", "reinforce-centred", "a2c", "evm", "evv")
+_NOT_SETTINGS = {"env", "stats_window_size", "tensorboard_log", "verbose", "seed", "device", "_init_setup_model"}
+_RECIPE_MARK = re.compile(r"@recipe-\d+$", re.IGNORECASE)
+# A name is a folder's too, on any system.
+_FOLDER_NAME = re.compile(r'(?!(con|prn|aux|nul|com\d|lpt\d)(\.|$)|[. -])[^/\\:*?"<>|=]{1,60}(?<![. ])', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Settings:
-    """One task's settings, with the defaults spelled out.
+class Variant:
+    """A method with other settings, under a name of its own.
 
-    :ivar shared: the episodic methods', which hold the task too
-    :ivar evac: EVAC's, if the study has it
-    :ivar reach: for each setting that the user gave, which of ``"evpg"`` and ``"evac"`` get it
+    :ivar name: its name in the folder, the tables and the figures
+    :ivar method: the built-in method that it starts from, such as ``"evv"``, ``"evac"`` or ``"sb3-ppo"``
+    :ivar hyperparams: the settings in which it differs
     """
 
-    shared: dict[str, Any]
-    evac: dict[str, Any]
-    reach: dict[str, set[str]]
+    name: str
+    method: str
+    hyperparams: Mapping[str, object] = field(default_factory=dict)
+
+    @property
+    def algo(self) -> str:
+        """The algorithm's name in Zoo."""
+        return (ours() | _peers())[self.method]
+
+    @property
+    def defining(self) -> Settings:
+        """The settings that make one of our methods that method."""
+        return ALGORITHMS[self.algo]._description.methods[self.method]
 
 
-def read_settings(
-    env_id: str, conf_file: str | Path | None, overrides: dict[str, Any], algos: Collection[str], origins: Origins
-) -> Settings:
-    """Deal the file's entry and the overrides out to the algorithms of a study."""
-    if "criterion" in overrides:
-        raise ValueError(
-            "In a study each method brings its criterion. Choose it with --methods: by name, as in evm, "
-            "or in a variant, as in mine=evac criterion:evm."
-        )
-    overrides = config.tidy(overrides)
-    origins.task_from = origins.task_from or ("evac" if _is_evac_alone(algos) else "evpg")
-    entry = (origins.entry(conf_file, env_id) if conf_file else _packaged_entry(env_id, origins)) | overrides
-    entry.pop("criterion", None)
-    # With no file named, each algorithm has its own packaged one, and only the overrides are for all.
-    given = entry if conf_file else overrides
-    reach = _reach(given, algos, origins)
-    for_evpg = {key: value for key, value in entry.items() if "evpg" in reach.get(key, {"evpg"})}
-    config.check_entry(for_evpg, ALGORITHMS["evpg"])
-    with blamed_on(f"{env_id} cannot be made"):
-        shared = {"n_envs": 1} | origins.defaults_of("evpg") | auto_policy.resolve(for_evpg, env_id)
-    del shared["criterion"]
-    evac = {}
-    if "evac" in algos:
-        tuned = {} if conf_file else origins.entry(config.PACKAGED / "evac.yml", env_id)
-        evac = {"n_envs": 1} | origins.defaults_of("evac") | _on_task(tuned, shared)
-        evac |= {key: value for key, value in given.items() if "evac" in reach[key] and key not in TASK_KEYS}
-        evac["policy"] = shared["policy"]
-    return Settings(shared, evac, reach)
+def ours() -> dict[str, str]:
+    """The algorithm of each method of ours."""
+    return {method: algo for algo, algorithm in ALGORITHMS.items() for method in algorithm._description.methods}
 
 
-def _packaged_entry(env_id: str, origins: Origins) -> dict[str, Any]:
-    tuned = origins.entry(config.PACKAGED / "evpg.yml", env_id)
-    task = origins.entry(config.PACKAGED / f"{origins.task_from}.yml", env_id)
-    of_task = (*TASK_KEYS, "policy")
-    return {key: tuned[key] for key in tuned if key not in of_task} | {key: task[key] for key in task if key in of_task}
+def family(algo: str) -> str:
+    return ALGORITHMS[algo]._description.family
 
 
-def _is_evac_alone(algos: Collection[str]) -> bool:
-    return "evac" in algos and not set(algos) & set(EPISODIC)
+def is_episodic(algo: str) -> bool:
+    return algo in ALGORITHMS and ALGORITHMS[algo]._description.whole_episodes
 
 
-@contextmanager
-def blamed_on(subject: str) -> Iterator[None]:
-    """Say which task or method an error is about. An environment can raise anything."""
-    try:
-        yield
-    except Exception as error:
-        kind = next((kind for kind in (ImportError, TypeError) if isinstance(error, kind)), ValueError)
-        cause = str(error) if isinstance(error, kind) else f"{type(error).__name__}: {error}"
-        raise kind(f"{subject}. {cause}") from error
+def lead_family() -> str:
+    """The family whose settings ``study.json`` holds together with the task's, even if none of its methods runs."""
+    return next(family(algo) for algo in ALGORITHMS if is_episodic(algo))
 
 
-def _reach(given: Mapping[str, Any], algos: Collection[str], origins: Origins) -> dict[str, set[str]]:
-    episodic = {*arguments("evpg"), *_SAME_MEANING}
-    evac = {*arguments("evac"), *_SAME_MEANING} - {"max_updates"} if "evac" in algos else set()
-    evac_alone = _is_evac_alone(algos)
-    if origins.written_for is None:
-        is_evacs = not given.keys() & (episodic - evac) and (evac_alone or given.keys() & (evac - episodic))
-        origins.written_for = "evac" if is_evacs else "evpg"
-    if evac_alone and (unknown := dict.fromkeys(given.keys() - episodic - evac)):
-        config.check_entry(unknown, ALGORITHMS["evac"])
-    reach = {}
-    for key in given:
-        takers = {algo for algo, known in (("evpg", episodic), ("evac", evac)) if key in known}
-        # A key that nobody knows goes to EVPG's check, which refuses it.
-        reach[key] = {origins.written_for} if len(takers) == 2 and key not in _SAME_MEANING else takers or {"evpg"}
-    return reach
+def arguments(algo: str) -> Settings:
+    """The settings that one of our algorithms takes today, with their defaults."""
+    names = argument_names(ALGORITHMS[algo]) - _NOT_SETTINGS
+    found: Settings = {}
+    for parent in ALGORITHMS[algo].__mro__:
+        for name, parameter in inspect.signature(parent).parameters.items():
+            if name in names and parameter.default is not parameter.empty:
+                found.setdefault(name, parameter.default)
+    return found
 
 
-def method_settings(
-    method: str, env_id: str, shared: dict[str, Any], evac: dict[str, Any] | None = None
-) -> tuple[str, dict[str, Any]]:
-    """A built-in method's algorithm, by its name in Zoo, and its hyperparameters."""
-    algo = Variant(method, method).algo
-    if algo not in EPISODIC and shared["max_updates"]:
-        raise ValueError(
-            f"{method} cannot share a budget counted in updates, since its batches are of another size. "
-            "Give one in steps, in a new --out folder: --n-timesteps N --hyperparams max_updates:None."
-        )
-    if algo == "evac":
-        return algo, (evac or {}) | OURS[method][1]
-    if algo in EPISODIC:
-        foreign = arguments("evpg").keys() - arguments(algo).keys()
-        return algo, {key: value for key, value in shared.items() if key not in foreign} | OURS[method][1]
-    tuned = {} if method.endswith("-defaults") else peers.zoo_entry(algo, env_id)[1]
-    return algo, config.tidy(_on_task(tuned, shared) | {"policy": peers.policy(algo, tuned, shared)})
+def family_arguments(name: str) -> Settings:
+    """The settings of all its members. The one that it is named after gives the defaults."""
+    members = [*(algo for algo in ALGORITHMS if family(algo) == name), name]
+    return {key: default for algo in members for key, default in arguments(algo).items()}
 
 
-def variant_settings(variant: Variant, env_id: str, settings: Settings) -> dict[str, Any]:
-    algo, hyperparams = method_settings(variant.method, env_id, settings.shared, settings.evac)
-    if variant.hyperparams:
-        if of_task := sorted(variant.hyperparams.keys() & {*TASK_KEYS, "max_updates"}):
+def row_name(method: str, recipe_version: int) -> str:
+    """The folder and the row for a method's runs, where its own name holds those of another recipe."""
+    return f"{method}@recipe-{recipe_version}"
+
+
+def method_of(row: str) -> str:
+    return _RECIPE_MARK.sub("", row)
+
+
+def _peers() -> dict[str, str]:
+    algos = [algo for algo in dict.fromkeys(["ppo", "a2c", *ALGOS]) if algo not in ALGORITHMS]
+    return {f"sb3-{algo.replace('_', '-')}{suffix}": algo for algo in algos for suffix in ("", "-defaults")}
+
+
+def built_in() -> list[str]:
+    return [*ours(), *_peers()]
+
+
+def in_order(rows: Iterable[str]) -> list[str]:
+    """Ours, then variants, then the peers. The rows of one method stay together."""
+    present = set(rows)
+    order = [*ours(), *sorted(set(map(method_of, present)) - set(built_in())), *_peers()]
+    return sorted(present, key=lambda row: (order.index(method_of(row)), len(row), row))
+
+
+def choose(methods: Iterable[str | Variant], stored: Mapping[str, Variant]) -> list[Variant]:
+    """Each method once, a built-in one as a variant of itself. A variant that a study holds needs only its name."""
+    chosen: dict[str, Variant] = {}
+    for method in methods:
+        if isinstance(method, Variant):
+            variant = Variant(_variant_name(method.name), _built_in_name(method.method), dict(method.hyperparams))
+        elif isinstance(method, str):
+            variant = stored.get(method) or Variant(name := _built_in_name(method, stored), name)
+        else:
+            raise TypeError(f"A method is a name or a Variant, not {method!r}.")
+        respelled = any(name != variant.name and name.casefold() == variant.name.casefold() for name in stored)
+        if respelled or chosen.setdefault(variant.name.casefold(), variant) != variant:
             raise ValueError(
-                f"The variant {variant.name} sets {of_task[0]}, but all methods play the same task for as long. "
-                "Set it for the whole study, in --hyperparams."
+                f"Two methods are named {variant.name!r}. Give each a name that differs by more than case."
             )
-        hyperparams |= config.tidy(dict(variant.hyperparams))
-        if algo in ALGORITHMS:
-            config.check_entry(hyperparams, ALGORITHMS[algo])
-    for key, value in hyperparams.items():
-        if key not in TASK_KEYS and not text.is_text(value):
-            raise ValueError(
-                f"A study stores its settings as text, so {key} cannot hold Python objects. "
-                """Write them as in a YAML file: "lin_1e-3", "dict(activation_fn=nn.ReLU)"."""
-            )
-    return hyperparams
+    if not chosen:
+        raise ValueError(f"Name at least one method: {', '.join(built_in())}.")
+    return list(chosen.values())
 
 
-def _on_task(tuned: dict[str, Any], shared: dict[str, Any]) -> dict[str, Any]:
-    """An algorithm's own entry, with the study's task in place of the entry's."""
-    settings = {key: value for key, value in tuned.items() if key not in TASK_KEYS}
-    if shared.get("normalize") and not settings.get("normalize"):
-        settings["normalize"] = shared["normalize"]
-    return settings | {key: shared[key] for key in TASK_KEYS if key in shared}
+def _spelled(name: str) -> str:
+    return name.lower().replace("_", "-").replace("centered", "centred")
+
+
+def _built_in_name(typed: str, others: Iterable[str] = ()) -> str:
+    name, known = _spelled(typed), built_in()
+    if name not in known:
+        meant = f"sb3-{name}" if f"sb3-{name}" in known else _usual_method(name) if name in ALGORITHMS else name
+        raise ValueError(f"There is no method {typed!r}. {checks.suggestion(meant, [*known, *others])}")
+    return name
+
+
+def _usual_method(algo: str) -> str:
+    methods, defaults = ALGORITHMS[algo]._description.methods, arguments(algo)
+    return min(methods, key=lambda method: any(defaults.get(key) != value for key, value in methods[method].items()))
+
+
+def _variant_name(name: str) -> str:
+    if not (isinstance(name, str) and name.isprintable() and _FOLDER_NAME.fullmatch(name)):
+        raise ValueError(
+            f"{name!r} cannot name a variant, whose name is its folder's too. Use up to 60 characters, "
+            'none of / \\ : * ? " < > | =, and a letter or digit at each end.'
+        )
+    if method_of(name) != name:
+        raise ValueError(f"{name} ends as the rows of a changed recipe do. Give the variant another name.")
+    if _spelled(name) in built_in():
+        raise ValueError(f"{name} is a built-in method. Give the variant a name of its own.")
+    return name
+
+
+def label(name: str, algo: str, hyperparams: Settings, remark: str | None = None) -> str:
+    """A method's name in tables and figures.
+
+    :param remark: the recipe of one of ours, or where the settings of a peer that is not tuned for this task are from
+    """
+    if algo in ALGORITHMS:
+        parts = ALGORITHMS[algo]._description.label(hyperparams)
+    else:
+        remark = "defaults" if name.endswith("-defaults") and name in _peers() else remark
+        parts = [f"SB3 {algo.upper().replace('_', '-')}"]
+    text = ", ".join([*parts, *filter(None, [remark])])
+    return text if name in built_in() else f"{name} ({text})"

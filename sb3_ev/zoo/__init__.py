@@ -6,7 +6,7 @@ __all__ = ["register"]
 
 
 def register() -> None:
-    """Add ``evac``, ``evpg`` and ``reinforce`` to RL Zoo, with their hyperparameter files and search spaces.
+    """Add this package's algorithms to RL Zoo, with their hyperparameter files and search spaces.
 
     Call it before ``rl_zoo3.train.train()`` or ``rl_zoo3.enjoy.enjoy()``. A second call does nothing more.
     """

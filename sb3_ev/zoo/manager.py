@@ -5,6 +5,7 @@ import importlib
 import os
 import shutil
 from collections import OrderedDict
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
 from pprint import pprint
@@ -12,27 +13,21 @@ from types import SimpleNamespace
 from typing import Any
 
 from rl_zoo3 import exp_manager, hyperparams_opt, utils
-from stable_baselines3.common.vec_env import SubprocVecEnv
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnv
 
-from sb3_ev import EVAC, EVPG, Reinforce
-from sb3_ev.zoo import (
-    auto_policy,
-    config,
-    masking,
-    python_text,
-    run_folders,
-    search,
-    search_spaces,
-    structured,
-    subprocesses,
-)
-from sb3_ev.zoo.parser import Parser
-
-ALGORITHMS: dict[str, Any] = {"evac": EVAC, "evpg": EVPG, "reinforce": Reinforce}
+from sb3_ev.algorithms import ALGORITHMS
+from sb3_ev.algorithms.common.description import Settings
+from sb3_ev.zoo.config import auto_policy, files, python_text, structured
+from sb3_ev.zoo.config.settings import canonicalize, check_entry, overlaid, spelled_out, with_schedules
+from sb3_ev.zoo.patches import masking, run_folders, subprocesses
+from sb3_ev.zoo.patches.parser import Parser
+from sb3_ev.zoo.search import spaces, trials
 
 
-class Manager(search.SearchManager):
-    vec_env_class: Any
+class Manager(trials.SearchManager):
+    vec_env_class: Callable[..., VecEnv]
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -41,27 +36,31 @@ class Manager(search.SearchManager):
         if self.algo in ALGORITHMS:
             if kwargs.get("log_interval") == 0:
                 raise ValueError("--log-interval must be 1 or more, -1 for the default, or -2 for no logs.")
-            config.check_env_id(self.env_name.gym_id)
-            self.config = config.locate(kwargs.get("config") or config.PACKAGED / f"{self.algo}.yml")
+            files.check_env_id(self.env_name.gym_id)
+            self._named_file = files.locate(kwargs["config"]) if kwargs.get("config") else None
 
-    def read_hyperparameters(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def read_hyperparameters(self) -> tuple[Settings, Settings]:
         if self.algo not in ALGORITHMS:
             return super().read_hyperparameters()
-        print(f"Loading hyperparameters from: {self.config}")
+        print(f"Loading hyperparameters from: {self._named_file or f'the packaged settings of {self.algo}'}")
         by_flags = dict(self.custom_hyperparams or {})
         if self.n_timesteps > 0:
             by_flags["n_timesteps"] = self.n_timesteps
         if self.env_kwargs:
             by_flags["env_kwargs"] = self.env_kwargs
-        entry = config.tidy(config.read_entry(self.config, self.env_name.gym_id) | by_flags)
-        if "step" in by_flags and entry["step"] == "natural":  # A packaged file cannot be edited to suit the flag.
-            entry |= {key: value for key, value in config.NATURAL_STEP.items() if key in entry.keys() - by_flags}
+        env_id, by_flags = self.env_name.gym_id, canonicalize(by_flags)
+        entry = files.read_entry(self._named_file, env_id) if self._named_file else files.own_entry(self.algo, env_id)
+        # What a flag replaces is not read, so that the flag can mend it.
+        entry = {key: value for key, value in entry.items() if key not in by_flags or key == "recipe"}
+        entry = overlaid(canonicalize(entry), by_flags)
+        forced = ALGORITHMS[self.algo]._description.forced(by_flags)  # A packaged file cannot be edited to suit a flag.
+        entry |= {key: value for key, value in forced.items() if key in entry.keys() - by_flags}
         if self.storage and self.study_name and self.trial_id is not None:
             entry |= {key: value for key, value in self._trial_settings(entry).items() if key not in by_flags}
-        config.check_entry(entry, ALGORITHMS[self.algo])
-        entry = auto_policy.resolve(entry, self.env_name.gym_id)
+        check_entry(entry, ALGORITHMS[self.algo])
+        entry = auto_policy.resolve(entry, env_id)
         # enjoy builds its environment from this record. The policy's arguments stay as they were typed.
-        record = config.spelled_out(entry)
+        record = spelled_out(entry)
         if "policy_kwargs" in record:
             record["policy_kwargs"] = entry["policy_kwargs"]
         if "env_kwargs" in record and self._eval_env_kwargs_args is None:
@@ -69,8 +68,10 @@ class Manager(search.SearchManager):
         pprint(record)
         return entry, OrderedDict(sorted(record.items()))
 
-    def _preprocess_hyperparams(self, hyperparams: dict[str, Any]) -> tuple[Any, ...]:
-        settings = config.spelled_out(auto_policy.resolve(hyperparams, self.env_name.gym_id))
+    def _preprocess_hyperparams(
+        self, hyperparams: Settings
+    ) -> tuple[Settings, Callable | None, list[BaseCallback], Callable | None]:
+        settings = spelled_out(auto_policy.resolve(hyperparams, self.env_name.gym_id))
         for key in structured.CLASS_LISTS:
             for name in map(structured.class_name, settings.get(key, ())):
                 if isinstance(name, str):
@@ -81,15 +82,15 @@ class Manager(search.SearchManager):
             for key in ("policy", "criterion")
             if (value := settings.pop(key, None)) is not None
         }
-        settings, *wrappers_and_callbacks = super()._preprocess_hyperparams(settings)
-        return settings | classes, *wrappers_and_callbacks
+        settings, env_wrapper, callbacks, vec_env_wrapper = super()._preprocess_hyperparams(settings)
+        return settings | classes, env_wrapper, callbacks, vec_env_wrapper
 
-    def _preprocess_schedules(self, hyperparams: dict[str, Any]) -> dict[str, Any]:
+    def _preprocess_schedules(self, hyperparams: Settings) -> Settings:
         if self.algo not in ALGORITHMS:
             return super()._preprocess_schedules(hyperparams)
-        return config.with_schedules(hyperparams)
+        return with_schedules(hyperparams, self.algo)
 
-    def create_envs(self, n_envs: int, *args: Any, **kwargs: Any) -> Any:
+    def create_envs(self, n_envs: int, *args: bool, **kwargs: bool) -> VecEnv:
         try:
             return super().create_envs(n_envs, *args, **kwargs)
         except (OSError, MemoryError) as error:
@@ -100,7 +101,7 @@ class Manager(search.SearchManager):
                 ) from error
             raise
 
-    def setup_experiment(self) -> Any:
+    def setup_experiment(self) -> tuple[BaseAlgorithm, Settings] | None:
         is_new = not os.path.exists(self.save_path)
         try:
             return super().setup_experiment()
@@ -109,7 +110,7 @@ class Manager(search.SearchManager):
                 shutil.rmtree(self.save_path, ignore_errors=True)
             raise
 
-    def learn(self, model: Any) -> None:
+    def learn(self, model: BaseAlgorithm) -> None:
         updates = model._n_updates
         try:
             with subprocesses.closing_safely():
@@ -120,7 +121,7 @@ class Manager(search.SearchManager):
                     self._save_checkpoint(model)
             raise
 
-    def _save_checkpoint(self, model: Any) -> None:
+    def _save_checkpoint(self, model: BaseAlgorithm) -> None:
         """Keep what a failed run had learnt, under a name that ``enjoy`` does not take for a finished model's."""
         path = os.path.join(self.save_path, f"rl_model_{model.num_timesteps}_steps.zip")
         model.save(path)
@@ -129,16 +130,20 @@ class Manager(search.SearchManager):
         print(f"The run failed. Its model is in {path}, from which --trained-agent can go on.")
 
 
-@cache
 def install() -> None:
-    utils.ALGOS.update(ALGORITHMS)
-    samplers: dict[str, Any] = hyperparams_opt.HYPERPARAMS_SAMPLER
-    samplers.update({algo: partial(search_spaces.sample, algo) for algo in ALGORITHMS})
-    converters: dict[str, Any] = hyperparams_opt.HYPERPARAMS_CONVERTER
-    converters.update(dict.fromkeys(ALGORITHMS, search_spaces.to_hyperparams))
+    samplers: dict[str, Callable[..., Settings]] = hyperparams_opt.HYPERPARAMS_SAMPLER
+    converters: dict[str, Callable[..., Settings]] = hyperparams_opt.HYPERPARAMS_CONVERTER
+    for algo in [algo for algo in ALGORITHMS if algo not in utils.ALGOS]:
+        utils.ALGOS[algo] = ALGORITHMS[algo]
+        samplers[algo], converters[algo] = partial(spaces.sample, algo), partial(spaces.to_hyperparams, algo)
+    _patch()
+
+
+@cache
+def _patch() -> None:
     vars(exp_manager).update(
         EvalCallback=masking.MaskAwareEvalCallback,
-        TrialEvalCallback=search.TrialScorer,
+        TrialEvalCallback=trials.TrialScorer,
         get_latest_run_id=run_folders.latest_run_id,
     )
     # Both commands build their parser and use it within one function, so this is the only way in.
@@ -146,4 +151,4 @@ def install() -> None:
     vars(importlib.import_module("rl_zoo3.train")).update(ExperimentManager=Manager, argparse=argparse)
     enjoy = importlib.import_module("rl_zoo3.enjoy")
     vars(enjoy).update(get_model_path=run_folders.model_path, argparse=argparse)
-    masking.patch_enjoy(enjoy, ALGORITHMS)
+    masking.patch_enjoy(enjoy)

@@ -1,16 +1,19 @@
+import os
 import sys
 from pathlib import Path
 
 import gymnasium as gym
 import pytest
+from toys import Counter
 
-import sb3_ev.study  # noqa: F401 (no_figures finds it in sys.modules)
+from sb3_ev.study import compare
 
 
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]))
+    # Processes that a test starts need its environments, and this checkout in place of an installed one.
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(map(str, Path(__file__).parents[1:3])))
 
 
 @pytest.fixture
@@ -28,3 +31,16 @@ def register(monkeypatch):
         return env_id
 
     return add
+
+
+@pytest.fixture
+def counting(register):
+    """A study of tasks whose every episode pays its length."""
+    for length in (2, 3, 5):
+        register(f"my/Pays{length}-v0", Counter, length=length)
+
+    def run(lengths, methods=("reinforce", "evv"), **options):
+        options = {"seeds": 2, "n_timesteps": 20, "probes": 0, "hyperparams": {"n_episodes": 2}} | options
+        return compare([f"my/Pays{length}-v0" for length in lengths], methods, **options)
+
+    return run

@@ -20,7 +20,7 @@ from toys import Toy
 from sb3_ev import EVPG
 from sb3_ev.cli import main
 from sb3_ev.study import compare
-from sb3_ev.study.intervals import bootstrap
+from sb3_ev.study.stats.intervals import bootstrap
 
 SMALL = "-n 200 --probes 2 --probe-episodes 3"
 
@@ -174,7 +174,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_curves(start):
 
 
 def test_a_scheduler_that_does_not_answer(monkeypatch, capsys):
-    monkeypatch.setattr("sb3_ev.study.executors._CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("sb3_ev.study.running.executors._CONNECT_SECONDS", 0.5)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         assert main(troubled(f"--scheduler 127.0.0.1:{reserved.getsockname()[1]}")) == 2

@@ -12,13 +12,13 @@ import yaml
 from stable_baselines3.common.monitor import load_results
 from toys import Masked, weights
 
-from sb3_ev import EVAC, EVPG, Reinforce, evm, zoo
+from sb3_ev import EVPG, evm, zoo
+from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.cli import main
-from sb3_ev.study.methods import read_settings
-from sb3_ev.study.origins import Origins
-from sb3_ev.zoo import config
+from sb3_ev.study.planning.pinned import PinnedDefaults
+from sb3_ev.study.planning.settings import read_settings
+from sb3_ev.zoo.config import files
 
-ALGORITHMS = {"evac": EVAC, "evpg": EVPG, "reinforce": Reinforce}
 CLEAN = """\
 CartPole-v1:
   policy: MlpPolicy
@@ -90,6 +90,7 @@ def test_either_rate_can_be_linear():
         (CLEAN, ["--env", "Cartpole-v1"], "CartPole-v1"),
         (CLEAN, ["-params", "policy_kwargs:dict(activation_fn=nn.Relu)"], "Check policy_kwargs"),
         (CLEAN, ["-params", "criterion:sb3_ev.typo"], "custom criterion"),
+        (CLEAN, ["-params", "recipe:dict(frist_kl=1)"], "Did you mean 'first_kl'"),
         (CLEAN, ["--log-interval", "0", "-P"], "--log-interval must"),
         (CLEAN, ["--device", "gpu"], "cuda"),
         (CLEAN, ["--conf-file", "missing.yml"], "paper/cartpole-config1"),
@@ -135,6 +136,15 @@ def test_settings_on_the_command_line():
     assert (trained().criterion, trained().learning_rate(1), trained().n_episodes) == (evm, 0.002, 6)
 
 
+def test_a_recipe_by_flag_adds_to_the_files():
+    content = CLEAN + "  recipe:\n    first_kl: 1e-2\n    centring_memory: 0.5\n"
+    assert train(content, "-params", "recipe:{first_kl:0.03,scale_actions:false}") == 0
+    recipe = trained()._recipe
+    assert (recipe.first_kl, recipe.centring_memory, recipe.scale_actions) == (0.03, 0.5, False)
+    assert train(content, "-params", "recipe:None") == 0
+    assert trained(2)._recipe == EVPG._recipe_class()
+
+
 def test_bare_words_on_the_command_line():
     assert train(CLEAN, "-params", "criterion:A2C", "--env-kwargs", "sutton_barto_reward:false") == 0
     assert trained().criterion == "a2c"
@@ -151,8 +161,8 @@ def test_the_papers_budget_and_decay_count_updates():
 
 PACKAGED = [
     (name, env_id)
-    for name in config.packaged_names()
-    for env_id in yaml.safe_load((config.PACKAGED / f"{name}.yml").read_text())
+    for name in files.packaged_names()
+    for env_id in yaml.safe_load((files.PACKAGED / f"{name}.yml").read_text())
     if env_id != "atari"  # No extra brings the games.
 ]
 
@@ -162,7 +172,7 @@ def test_every_packaged_entry_trains(name, env_id):
     env_id = "FrozenLake-v1" if env_id == "default" else env_id
     algo = name if name in ALGORITHMS else "evpg"
     if "mujoco" in str(gym.spec(env_id).entry_point):  # The tests go without MuJoCo, so another task stands in.
-        entry = yaml.safe_load((config.PACKAGED / f"{name}.yml").read_text())[env_id]
+        entry = yaml.safe_load((files.PACKAGED / f"{name}.yml").read_text())[env_id]
         name, env_id = "stand-in.yml", "Pendulum-v1"
         Path(name).write_text(yaml.safe_dump({env_id: entry}))
     flags = ["--algo", algo, "--env", env_id, "--conf-file", name, "-n", "1", "--eval-freq", "-1"]
@@ -172,8 +182,8 @@ def test_every_packaged_entry_trains(name, env_id):
 
 @pytest.mark.parametrize(("name", "env_id"), [pair for pair in PACKAGED if re.match("paper/(?!cartpole)", pair[0])])
 def test_the_papers_bonus_is_the_authors_term_except_in_a_study_made_without_it(name, env_id):
-    assert read_settings(env_id, name, {}, ["evpg"], Origins()).shared["ent_term"] == "sampled"
-    assert read_settings(env_id, name, {}, ["evpg"], Origins.of_format_1(env_id)).shared["ent_term"] == "entropy"
+    assert read_settings(env_id, name, {}, ["evpg"], PinnedDefaults()).shared["ent_term"] == "sampled"
+    assert read_settings(env_id, name, {}, ["evpg"], PinnedDefaults.of_format_1(env_id)).shared["ent_term"] == "entropy"
 
 
 def test_zoos_evaluation_obeys_masks():

@@ -17,8 +17,8 @@ from toys import weights
 
 from sb3_ev import EVAC, EVPG
 from sb3_ev.cli import main
-from sb3_ev.zoo import auto_policy, search_spaces, subprocesses
-from sb3_ev.zoo.manager import ALGORITHMS
+from sb3_ev.zoo.config import auto_policy
+from sb3_ev.zoo.patches import subprocesses
 
 TRAIN = "train --seed 1 --eval-freq -1 -n 60"
 SEARCH = "train --seed 0 -optimize --no-optim-plots --eval-episodes 1 --storage sqlite:///s.db --study-name s"
@@ -162,32 +162,6 @@ def test_a_search_scores_trials_that_end_early_and_keeps_the_settings_of_flags()
     assert run(f"{SEARCH} --n-trials 2 -n 1e6 -params max_updates:1 gamma:0.5 n_episodes:3") == 0
     assert [trial.value >= 8 for trial in trials()] == [True, True]
     assert not {"one_minus_gamma", "n_episodes", "group_size"} & trials()[0].params.keys()
-
-
-def test_a_stored_search_goes_on_with_its_own_choices():
-    study = optuna.create_study()
-    study.optimize(lambda trial: len(trial.suggest_categorical("criterion", ["evv", "evm", "a2c"])), n_trials=1)
-    assert search_spaces.sample("evpg", study.ask())["criterion"] in ("evv", "evm", "a2c")
-
-
-def test_a_trials_settings_go_on_top_of_the_files():
-    sampled = {"net_arch": "tiny", "activation_fn": "relu", "n_episodes": 7, "target_kl": 0.5, "target_kl_falls": True}
-    settings = {"policy_kwargs": "dict(net_arch=[8], log_std_init=-1)", "group_size": 3}
-    assert search_spaces.to_hyperparams(sampled, settings) == {
-        "policy_kwargs": {"net_arch": [32], "activation_fn": nn.ReLU, "log_std_init": -1},
-        "n_episodes": 9,
-        "target_kl": "lin_0.5",
-    }
-
-
-@pytest.mark.parametrize("algo", ALGORITHMS)
-def test_every_draw_of_the_search_makes_a_model(algo):
-    study = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed=0))
-    draws = [search_spaces.sample(algo, study.ask()) for _ in range(20)]
-    for drawn in draws:
-        assert ALGORITHMS[algo]("MlpPolicy", "CartPole-v1", **drawn).gamma == drawn["gamma"]
-    assert None in [drawn["n_steps" if algo == "evac" else "n_episodes"] for drawn in draws]
-    assert any(callable(drawn["target_kl"]) for drawn in draws)
 
 
 def test_the_natural_step_groups_and_automatic_batches_from_a_file():

@@ -1,5 +1,28 @@
 """How RL Zoo and studies are to treat EVAC."""
 
-from sb3_ev.algorithms.common.description import Description
+from sb3_ev.algorithms.common.description import (
+    Control,
+    Description,
+    Draw,
+    criterion_label,
+    draw_criterion,
+    draw_step_batches,
+)
 
-DESCRIPTION = Description("evac")
+
+def _search(draw: Draw) -> None:
+    draw_step_batches(draw)
+    draw_criterion(draw)
+    draw.number("vf_coef", 0.1, 10)
+    draw.number("one_minus_gae_lambda", 0.01, 0.3, "gae_lambda")
+
+
+DESCRIPTION = Description(
+    name="evac",
+    family="evac",
+    methods={"evac": {}, "evac-a2c": {"criterion": "a2c"}},
+    label=lambda settings: ["EVAC", criterion_label(settings)],
+    control=Control("evac-a2c", "EVAC may owe its gain to its value net and its step alone."),
+    words=("criterion",),
+    search=_search,
+)

@@ -1,6 +1,106 @@
-"""How RL Zoo and studies are to treat EVPG."""
+"""How RL Zoo and studies are to treat Reinforce and EVPG."""
 
-from sb3_ev.algorithms.common.description import Description
+import math
+from dataclasses import replace
 
-EVPG_DESCRIPTION = Description("evpg")
-REINFORCE_DESCRIPTION = Description("reinforce")
+from sb3_ev.algorithms.common.description import (
+    CRITERION_LABELS,
+    Control,
+    Description,
+    Draw,
+    Settings,
+    criterion_label,
+    draw_basics,
+    draw_criterion,
+    draw_target_kl,
+)
+
+_CENTRING: dict[str, Settings] = {"": {}, "-centred": {"center_returns": True}, "-uncentred": {"center_returns": False}}
+#: The natural step refuses any other value of these settings, which are the optimizer's.
+_NATURAL_STEP = {"n_epochs": 1, "max_grad_norm": None}
+
+
+def _at_work(settings: Settings) -> list[str]:
+    """Whatever could pass for the criterion's gain."""
+    parts = {
+        "centred": settings.get("center_returns"),
+        "natural step": settings.get("step") == "natural",
+        "KL limit": settings.get("target_kl") and settings.get("step") != "natural",
+        "shared starts": settings.get("group_size", 1) > 1,
+    }
+    return [part for part, is_on in parts.items() if is_on]
+
+
+def _forced(settings: Settings) -> Settings:
+    return dict(_NATURAL_STEP) if settings.get("step") == "natural" else {}
+
+
+def _search_reinforce(draw: Draw) -> None:
+    draw_basics(draw)
+    draw.choice("discount_steps", [True, False])
+    if "n_episodes" not in draw.fixed:
+        draw.choice("group_size", [1, 2, 4])
+        if not draw.choice("automatic_episodes", [False, True]):
+            draw.count("n_episodes", 2, 32)
+    # Whoever fixes the optimizer's settings means it to be used.
+    by_optimizer = any(name in draw.fixed for name in ("learning_rate", *_NATURAL_STEP))
+    step = None if by_optimizer else draw.choice("step", ["optimizer", "natural"])
+    if (step or draw.settings.get("step")) == "natural":
+        draw_target_kl(draw)
+        return
+    draw.number("learning_rate", 3e-4, 3e-2)
+    draw.choice("n_epochs", [1, 4, 10])
+    if draw.choice("limit_kl", [False, True], "target_kl"):
+        draw_target_kl(draw)
+
+
+def _search_evpg(draw: Draw) -> None:
+    draw_criterion(draw)
+    draw.number("baseline_learning_rate", 3e-4, 3e-2)
+    _search_reinforce(draw)
+
+
+def _after_search(drawn: Settings, settings: Settings) -> Settings:
+    chosen = dict(drawn)
+    if not chosen.pop("limit_kl", True):
+        chosen["target_kl"] = None
+    if chosen.pop("automatic_episodes", False):
+        chosen["n_episodes"] = None
+    elif "n_episodes" in chosen:
+        # A variance needs two whole groups.
+        size = (settings | chosen).get("group_size", 1)
+        chosen["n_episodes"] = size * max(2, math.ceil(chosen["n_episodes"] / size))
+    return chosen
+
+
+REINFORCE_DESCRIPTION = Description(
+    name="reinforce",
+    family="evpg",
+    methods={"reinforce": _CENTRING["-uncentred"], "reinforce-centred": _CENTRING["-centred"]},
+    label=lambda settings: ["REINFORCE", *_at_work(settings)],
+    whole_episodes=True,
+    reference="reinforce",
+    counts=("n_episodes", "n_epochs", "group_size", "decay_every", "max_updates", "episode_step_limit"),
+    schedules=("learning_rate", "clip_range", "target_kl"),
+    words=("step", "ent_term"),
+    forced=_forced,
+    search=_search_reinforce,
+    after_search=_after_search,
+)
+EVPG_DESCRIPTION = replace(
+    REINFORCE_DESCRIPTION,
+    name="evpg",
+    methods={
+        f"{criterion}{suffix}": {"criterion": criterion, **centring}
+        for criterion in CRITERION_LABELS
+        for suffix, centring in _CENTRING.items()
+    },
+    label=lambda settings: [criterion_label(settings), *_at_work(settings)],
+    control=Control(
+        "reinforce-centred", "The centred methods may owe their gain to centring alone.", when=_CENTRING["-centred"]
+    ),
+    reference=None,
+    schedules=(*REINFORCE_DESCRIPTION.schedules, "baseline_learning_rate"),
+    words=(*REINFORCE_DESCRIPTION.words, "criterion"),
+    search=_search_evpg,
+)

@@ -1,0 +1,1 @@
+"""From a command to its runs: which settings each method gets, and whether the folder agrees."""

@@ -1,0 +1,56 @@
+"""Drawing a study's figures into its folder."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from sb3_ev.study.report import drawing
+from sb3_ev.study.report.score_figures import ScoreFigures
+from sb3_ev.study.report.task_figures import TaskFigures
+from sb3_ev.study.stats.results import AXES, Study
+from sb3_ev.study.stats.summary import default_axis
+from sb3_ev.study.storage.folder import write_outputs
+
+FORMATS = ("png", "pdf", "svg")
+
+
+def check_figure_options(by: str | None, formats: Sequence[str]) -> None:
+    if by not in (None, *AXES):
+        raise ValueError(f"by must be 'step', 'update' or 'second', not {by!r}.")
+    if not formats or not set([formats] if isinstance(formats, str) else formats) <= set(FORMATS):
+        raise ValueError(f"formats must be among {FORMATS}, not {formats!r}.")
+
+
+def plot(folder: str | Path | Study, by: str | None = None, formats: Sequence[str] = ("png",)) -> list[Path]:
+    """Draw a study's figures into its ``figures`` folder, and return their paths.
+
+    A study across tasks gets its own figures, and each task its overview. For the rest, give the task's folder.
+
+    :param by: ``"step"``, ``"update"`` or ``"second"``; by default, whichever the budget was counted in
+    :param formats: any of ``"png"``, ``"pdf"`` and ``"svg"``
+    """
+    check_figure_options(by, formats)
+    study = folder if isinstance(folder, Study) else Study(folder)
+    if not study.tasks:
+        raise ValueError(f"{study.path} has no finished run yet. Repeat its 'sb3-ev compare' command.")
+    by = by or ("update" if all(default_axis(task.settings) == "update" for task in study.tasks.values()) else "step")
+    with rc_context(drawing.RC):
+        images = {
+            path / "figures" / f"{name}.{suffix}": drawing.render(figure, suffix)
+            for path, (name, figure) in _figures(study, by)
+            for suffix in ([formats] if isinstance(formats, str) else formats)
+        }
+    write_outputs(images)
+    return list(images)
+
+
+def _figures(study: Study, by: str) -> Iterator[tuple[Path, tuple[str, Figure]]]:
+    looks = drawing.looks(study.labels)
+    tasks = {name: TaskFigures(task, looks) for name, task in study.tasks.items()}
+    if study.scores:
+        yield from ((study.path, named) for named in ScoreFigures(study, study.scores, looks, tasks).all(by))
+        yield from ((figures.task.path, figures.overview(by)) for figures in tasks.values())
+    else:
+        yield from ((study.path, named) for figures in tasks.values() for named in figures.all(by))

@@ -1,0 +1,112 @@
+"""The figures across tasks."""
+
+import textwrap
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, PercentFormatter
+
+from sb3_ev.study.report import drawing
+from sb3_ev.study.report.drawing import Curve, Look, Panel
+from sb3_ev.study.report.task_figures import TaskFigures
+from sb3_ev.study.stats.intervals import BAND_RESAMPLES, stratified
+from sb3_ev.study.stats.results import N_BINS, Study
+from sb3_ev.study.stats.scores import NormalizedScores, interquartile_mean
+
+_GRID_COLUMNS = 4
+_N_THRESHOLDS = 60
+
+
+class ScoreFigures:
+    def __init__(
+        self, study: Study, scores: NormalizedScores, looks: dict[str, Look], tasks: dict[str, TaskFigures]
+    ) -> None:
+        self.study, self.scores, self.looks, self.tasks = study, scores, looks, tasks
+
+    def all(self, by: str) -> Iterator[tuple[str, Figure]]:
+        """Each figure with its name."""
+        title = f"{len(self.tasks)} tasks" if len(self.tasks) > 1 else next(iter(self.tasks))
+        for axis in dict.fromkeys([by, "second"]):
+            n_columns = min(len(self.tasks), _GRID_COLUMNS if len(self.tasks) > 6 else 2 if len(self.tasks) == 4 else 3)
+            panels = [partial(self._draw_task, index, n_columns, axis) for index in range(len(self.tasks))]
+            legend = list(self.looks.values())
+            yield f"reward-by-{axis}", drawing.compose(panels, "Mean episode reward", legend, n_columns)
+        if not self.scores.complete:
+            return
+        legend = [self.looks[name] for name in self.scores.complete]
+        yield "score-by-step", drawing.compose([self._draw_by_step], title, legend)
+        yield "score-by-second", drawing.compose([self._draw_by_second], title, legend)
+        yield "profile", drawing.compose([self._draw_profile], title, legend)
+        aggregates: list[Panel] = [
+            partial(self._draw_aggregate, "iqm", "Interquartile mean score"),
+            partial(self._draw_aggregate, "mean", "Mean score"),
+        ]
+        yield "aggregates", drawing.compose(aggregates, title, [])
+        if len(self.scores.complete) > 1:
+            best = str(self.scores.aggregates["iqm"].idxmax())
+            title = f"{textwrap.fill(self.study.labels[best], 44)}\nagainst each method, on {title}"
+            yield "improvement", drawing.compose([partial(self._draw_improvement, best)], title, [])
+
+    def _draw_task(self, index: int, n_columns: int, by: str, axes: Axes) -> None:
+        task, figures = list(self.tasks.items())[index]
+        figures.panel("reward", by)(axes)
+        axes.set_ylabel("")
+        axes.set_title(drawing.literal(task), fontsize=7)
+        if index < len(self.tasks) - n_columns:
+            axes.set_xlabel("")
+
+    @cached_property
+    def _progress(self) -> dict[str, Curve]:
+        """The interquartile mean score against the share of the budget that is spent."""
+        curves = {}
+        for name in self.scores.complete:
+            rewards = {task: results.methods[name].rewards["step"][1] for task, results in self.study.tasks.items()}
+            by_task = [self.scores.of(task, runs) for task, runs in rewards.items()]
+            middle, low, high = stratified(by_task, interquartile_mean, BAND_RESAMPLES)
+            curves[name] = Curve((np.arange(N_BINS) + 0.5) / N_BINS, middle, (low, high))
+        return curves
+
+    def _draw_progress(self, axes: Axes, ends: dict[str, float], by: str) -> None:
+        curves = [(self.looks[name], curve._replace(x=curve.x * ends[name])) for name, curve in self._progress.items()]
+        drawing.draw_curves(axes, curves)
+        drawing.set_x_axis(axes, by)
+        axes.set_ylabel("Interquartile mean score")
+
+    def _draw_by_step(self, axes: Axes) -> None:
+        settings = [task.settings["hyperparams"] for task in self.study.tasks.values()]
+        budgets = {None if each.get("max_updates") else each["n_timesteps"] for each in settings}
+        budget = budgets.pop() if len(budgets) == 1 else None
+        self._draw_progress(axes, dict.fromkeys(self.scores.complete, budget or 1), "step")
+        axes.xaxis.set_major_formatter(EngFormatter(sep="") if budget else PercentFormatter(1))
+        if not budget:
+            axes.set_xlabel("Share of each task's budget")
+
+    def _draw_by_second(self, axes: Axes) -> None:
+        self._draw_progress(axes, {name: self.study.seconds(name) for name in self.scores.complete}, "second")
+        axes.set_xlabel("Training time (seconds, mean over tasks)")
+
+    def _draw_profile(self, axes: Axes) -> None:
+        every = np.concatenate([runs for name in self.scores.complete for runs in self.scores.runs[name].values()])
+        thresholds = np.linspace(min(0, every.min()), max(100, every.max()), _N_THRESHOLDS)
+        curves = []
+        for name in self.scores.complete:
+            middle, low, high = self.scores.profile(name, thresholds)
+            curves.append((self.looks[name], Curve(thresholds, middle, (low, high))))
+        drawing.draw_curves(axes, curves)
+        axes.set(xlabel="Score", ylabel="Share of runs above the score", ylim=(-0.03, 1.03))
+
+    def _draw_aggregate(self, column: str, label: str, axes: Axes) -> None:
+        table = self.scores.aggregates[[column, f"{column}_low", f"{column}_high"]]
+        rows = [(self.looks[name], table.loc[name].tolist()) for name in self.scores.complete]
+        drawing.draw_intervals(axes, rows, label)
+        axes.tick_params(labelleft=column == "iqm")
+
+    def _draw_improvement(self, best: str, axes: Axes) -> None:
+        chances = self.scores.improvements.loc[best]
+        rows = [(self.looks[str(name)], row.tolist()) for name, row in chances.iterrows()]
+        drawing.draw_intervals(axes, rows, "Probability of winning")
+        axes.axvline(0.5, color="grey", linewidth=0.8)
+        axes.set_xlim(-0.04, 1.04)

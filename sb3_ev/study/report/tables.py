@@ -1,0 +1,138 @@
+"""A study's tables: printed, and stored as CSV, Markdown and LaTeX."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from sb3_ev.algorithms import ALGORITHMS
+from sb3_ev.algorithms.common.description import Settings
+from sb3_ev.study.methods import Variant
+from sb3_ev.study.report.markup import Table
+from sb3_ev.study.stats.results import Study
+from sb3_ev.study.stats.scores import NormalizedScores
+from sb3_ev.study.stats.summary import FIGURES
+from sb3_ev.study.storage.folder import write_outputs
+
+Tables = dict[Path, tuple[pd.DataFrame, Table]]
+
+
+def report(folder: str | Path | Study) -> pd.DataFrame:
+    """Print the tables of all the runs in a folder, store them, and return the one in ``summary.csv``."""
+    study = folder if isinstance(folder, Study) else Study(folder)
+    if not study.tasks:
+        return pd.DataFrame().rename_axis("method")
+    tables = {task.path / "summary": (task.summary, _one_task(task.summary)) for task in study.tasks.values()}
+    if study.scores:
+        tables |= _across_tasks(study, study.scores)
+    outputs: dict[Path, bytes] = {}
+    for stem, (numbers, table) in tables.items():
+        if stem.parent == study.path and len(numbers):
+            print(f"\n{table.text()}", end="")
+        contents = {".csv": numbers.to_csv(float_format="%.6g"), ".md": table.markdown(), ".tex": table.latex()}
+        outputs |= {stem.with_suffix(suffix): content.encode() for suffix, content in contents.items()}
+    for note in (*study.notes, *_cautions(study)):
+        print(note)
+    write_outputs(outputs)
+    return tables[study.path / "summary"][0]
+
+
+def _one_task(summary: pd.DataFrame) -> Table:
+    racing = "reached_goal" in summary
+    shown = ["goal_steps", "goal_seconds", "final_reward"] if racing else list(FIGURES)[:4]
+    extra = "reached_goal" if racing else "worst_reward"
+    headings = ["method", "seeds", "reached goal" if racing else "worst seed", *(FIGURES[name][0] for name in shown)]
+    rows = [
+        [row["label"], str(row["seeds"]), _rounded(row[extra]), *(_with_interval(row, name) for name in shown)]
+        for _, row in summary.iterrows()
+    ]
+    return Table(headings, rows, "In brackets: the 95% bootstrap interval over seeds.")
+
+
+def _across_tasks(study: Study, scores: NormalizedScores) -> Tables:
+    tables = {study.path / "scores": _by_task(study, scores), study.path / "summary": _aggregates(study, scores)}
+    chances = scores.improvements
+    rows = [
+        [
+            study.labels[first],
+            *(
+                "-" if first == second else _with_interval(chances.loc[first, second], "probability", ".2f")
+                for second in scores.complete
+            ),
+        ]
+        for first in scores.complete
+    ]
+    caption = "The probability that a run of the row's method beats one of the column's, on a random task."
+    headings = ["method", *(study.labels[name] for name in scores.complete)]
+    return tables | {study.path / "improvement": (chances, Table(headings, rows, caption))}
+
+
+def _by_task(study: Study, scores: NormalizedScores) -> tuple[pd.DataFrame, Table]:
+    means = scores.by_task()
+    scale = pd.DataFrame.from_dict(scores.scale, "index", columns=["reward at 0", "reward at 100", "scale from"])
+    rows = [
+        [task, *(_rounded(score, ".1f") for score in means.loc[task]), f"{_rounded(low)} to {_rounded(high)}", source]
+        for task, (low, high, source) in scores.scale.items()
+    ]
+    caption = "Mean scores: each run's final reward, on its task's scale from 0 to 100."
+    if "this study" in scale["scale from"].tolist():
+        caption += (
+            " A scale from this study goes from the untrained policies' reward, or the worst run's if lower, to the"
+            " best run's. It moves as runs are added, and --scale gives a fixed one."
+        )
+    headings = ["task", *(study.labels[name] for name in means.columns), "scale", "scale from"]
+    return pd.concat([means, scale], axis=1).rename_axis("task"), Table(headings, rows, caption)
+
+
+def _aggregates(study: Study, scores: NormalizedScores) -> tuple[pd.DataFrame, Table]:
+    summary = scores.aggregates.copy()
+    summary.insert(0, "label", pd.Series(study.labels))
+    summary["seconds"] = {name: study.seconds(name) for name in scores.complete}
+    rows = [
+        [
+            *(row["label"], str(row["tasks"]), str(row["runs"])),
+            *(_with_interval(row, "iqm", ".1f"), _with_interval(row, "mean", ".1f"), _rounded(row["seconds"])),
+        ]
+        for _, row in summary.iterrows()
+    ]
+    sources = " and ".join(dict.fromkeys(source for _, _, source in scores.scale.values()))
+    caption = (
+        f"Scores across tasks, with the scale from {sources}. "
+        "In brackets: the 95% bootstrap interval over seeds within each task."
+    )
+    headings = ["method", "tasks", "runs", "interquartile mean", "mean", "seconds per run"]
+    return summary, Table(headings, rows, caption)
+
+
+def _cautions(study: Study) -> Iterator[str]:
+    """What could pass for a criterion's gain, and what else bends the table."""
+    methods = [method for task in study.tasks.values() for method in task.methods.values()]
+
+    def has(algo: str, settings: Settings) -> bool:
+        return any(method.algo == algo and settings.items() <= method.hyperparams.items() for method in methods)
+
+    for algo, algorithm in ALGORITHMS.items():
+        if (control := algorithm._description.control) and has(algo, control.when):
+            wanted = Variant(control.method, control.method)
+            if not has(wanted.algo, wanted.defining):
+                yield f"{control.doubt} Add {control.method} to tell."
+    if any(name.endswith("-defaults") for name in study.methods) and any(task.tuned for task in study.tasks.values()):
+        yield "Our methods ran with their tuned files, beside a peer at its defaults. --conf-file defaults evens that."
+    for name, tasks in study.scores.runs.items() if study.scores else ():
+        if missing := [task for task in study.tasks if task not in tasks]:
+            yield f"{name} gets no score across tasks, since it has no finished run on {', '.join(missing)}."
+    if len(set().union(*(task.versions for task in study.tasks.values()))) > 1:
+        yield "The runs were made with different package versions. Each run's JSON file lists its own."
+
+
+def _with_interval(row: pd.Series, name: str, form: str | None = None) -> str:
+    ends = [_rounded(row[key], form) for key in (name, f"{name}_low", f"{name}_high")]
+    middle, low, high = ("never" if end == "inf" and name.startswith("goal") else end for end in ends)
+    return middle if math.isnan(row[f"{name}_low"]) else f"{middle} ({low} to {high})"
+
+
+def _rounded(number: float, form: str | None = None) -> str:
+    if math.isnan(number):
+        return "-"
+    return format(number, form or (",.0f" if abs(number) >= 100 else ".3g"))

@@ -1,0 +1,1 @@
+"""Training a run, here or on a cluster."""

@@ -1,0 +1,129 @@
+"""Where runs execute: in this process, in local processes, or on a Dask cluster. Each yields results as they end."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from asyncio import CancelledError
+from collections.abc import Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import suppress
+from functools import partial
+
+import cloudpickle
+import loky
+import psutil
+from loky.backend import get_context
+
+from sb3_ev.study.running.run import Result, Run, execute
+
+Results = Generator[tuple[Run, Result], None, None]
+_CONNECT_SECONDS = 10
+_FILES_PER_JOB, _OTHER_FILES = 10, 100
+
+
+def in_this_process(runs: Sequence[Run]) -> Results:
+    for run in runs:
+        yield run, execute(run)
+
+
+def in_local_processes(runs: Sequence[Run], jobs: int) -> Results:
+    """Each job has a pool of one worker, since a worker that dies fails every run in its pool.
+
+    It also keeps each pool clear of Windows' limit of 63 processes to wait on.
+    """
+    # As under multiprocessing, workers import the main script, whose classes the settings may name.
+    context = get_context("loky_init_main")
+    new_pool = partial(loky.ProcessPoolExecutor, 1, context=context, initializer=_start_worker, initargs=(os.getpid(),))
+    _allow_open_files(_FILES_PER_JOB * min(jobs, len(runs)) + _OTHER_FILES)
+    waiting = list(reversed(runs))
+    idle: list[loky.ProcessPoolExecutor] = []
+    busy: dict[Future, tuple[Run, loky.ProcessPoolExecutor]] = {}
+    try:
+        while waiting or busy:
+            while waiting and len(busy) < jobs:
+                pool = idle.pop() if idle else new_pool()
+                with suppress(loky.BrokenProcessPool):  # It died between runs, so the next one gets this run.
+                    future = pool.submit(execute, waiting[-1])
+                    busy[future] = waiting.pop(), pool
+            for future in wait(busy, return_when=FIRST_COMPLETED).done:
+                run, pool = busy.pop(future)
+                error = future.exception()
+                if not isinstance(error, loky.BrokenProcessPool):
+                    idle.append(pool)
+                yield run, _lost(error) if error else future.result()
+    finally:
+        for pool in (*idle, *(pool for _, pool in busy.values())):
+            pool.shutdown(kill_workers=True)
+
+
+def _allow_open_files(count: int) -> None:
+    """A pool's pipes count as open files, and the usual limit of 256 or 1,024 would not last for many jobs."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 <= soft < count:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (count if hard < 0 else min(count, hard), hard))
+
+
+def _lost(error: BaseException) -> Result:
+    result = Result.failure(error)
+    codes = str(error).partition("The exit codes of the workers are {")[2].partition("}")[0]
+    if codes:
+        result.error = f"Its process died with exit code {codes.replace('EXIT(', '').rstrip(')').replace('(', ' ')}."
+        result.traceback += result.error
+    return result
+
+
+def _start_worker(parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C for all.
+    multiprocessing.set_start_method(None, force=True)  # An environment starts its processes as it would anywhere.
+    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+
+
+def _exit_with(parent: int) -> None:
+    with suppress(psutil.Error):
+        psutil.Process(parent).wait()
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            child.kill()
+    os._exit(1)
+
+
+def on_dask(runs: Sequence[Run], address: str) -> Results:
+    """The scheduler gives a lost worker's runs to the others."""
+    import distributed
+
+    # A scheduler unpickles its tasks. A local function goes by value and the run as bytes, so it imports none of ours.
+    def unpack_and_execute(packed: bytes) -> bytes:
+        import pickle
+
+        return pickle.loads(packed)()
+
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except OSError as error:
+        raise ConnectionError(f"No Dask scheduler answers at {address}. Start one with: dask scheduler") from error
+    with client:
+        if not client.nthreads():
+            print(f"Waiting for workers. Start one with: dask worker {address} --nthreads 1", file=sys.stderr)
+        futures = {
+            client.submit(unpack_and_execute, cloudpickle.dumps(partial(_on_worker, run)), pure=False): run
+            for run in runs
+        }
+        for future in distributed.as_completed(futures, loop=client.loop):
+            try:
+                result = cloudpickle.loads(future.result())
+            except (Exception, CancelledError) as error:
+                result = Result.failure(error)
+                if isinstance(error, ImportError):
+                    result.error = f"{result.error}. Install sb3-ev and the environment's packages on every worker."
+            yield futures.pop(future), result
+
+
+def _on_worker(run: Run) -> bytes:
+    # Dask's workers are daemons, which multiprocessing forbids to start the processes that some simulators need.
+    multiprocessing.current_process().daemon = False
+    return cloudpickle.dumps(execute(run))

@@ -1,0 +1,216 @@
+"""One run of a study. It touches no disk, so it can execute on any machine."""
+
+import argparse
+import importlib
+import platform
+import threading
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from copy import deepcopy
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from statistics import fmean
+
+import cloudpickle
+import gymnasium as gym
+import torch
+from rl_zoo3 import ALGOS
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import VecEnv
+
+from sb3_ev import __version__, gradient_variance, zoo
+from sb3_ev.algorithms import ALGORITHMS
+from sb3_ev.algorithms.common.base import Algorithm
+from sb3_ev.algorithms.common.description import Settings
+from sb3_ev.rollout.callback_bridge import RolloutCallback
+from sb3_ev.study.methods import is_episodic
+from sb3_ev.study.running.episodes import Goal, ReportEveryEpisode, number_the_environments
+from sb3_ev.study.storage.folder import RunFacts
+from sb3_ev.support.threads import one_torch_thread
+from sb3_ev.variance.probe import probe_seed
+from sb3_ev.zoo.manager import Manager
+
+# Runs seed the process's global generators, so a worker with several threads takes them one by one.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Run:
+    env: str
+    #: Its folder, and its row in the tables.
+    method: str
+    seed: int
+    algo: str
+    hyperparams: Settings
+    #: Every value and the version. A peer has none.
+    recipe: dict[str, float] | None
+    #: Pickled by value, so that an environment registered in a script reaches the workers.
+    env_spec: bytes
+    gym_packages: tuple[str, ...]
+    device: str
+    #: Whether each seed has environments of its own. In study format 1, neighbouring seeds share all but one.
+    separate_envs: bool
+    probes: int
+    probe_episodes: int
+    goal: float | None
+
+
+@dataclass
+class Result:
+    """A run's curves and the facts about it, or else the error that ended it."""
+
+    rows: list[dict[str, float]] = field(default_factory=list)
+    facts: RunFacts = field(default_factory=lambda: RunFacts())
+    error: str | None = None
+    traceback: str = ""
+
+    @classmethod
+    def failure(cls, error: BaseException) -> "Result":
+        message = "".join(traceback.format_exception_only(error)).strip()
+        return cls(error=message, traceback="".join(traceback.format_exception(error)))
+
+
+class _GoalReachedError(Exception):
+    pass
+
+
+class _Recorder(RolloutCallback):
+    """Keeps a row per update. The clock stands still while it probes."""
+
+    def __init__(self, run: Run, probe_env: VecEnv | None) -> None:
+        super().__init__()
+        self.run, self.probe_env = run, probe_env
+        self.rows: list[dict[str, float]] = []
+        self.goal: Goal | None = None
+        self._rewards: list[float] = []
+        self._n_updates = self._next_probe = 0
+
+    def _on_training_start(self) -> None:
+        if self.run.goal is not None:
+            number_the_environments(self.training_env)
+            self.goal = Goal(self.run.goal, self.training_env.num_envs, whole_batches=is_episodic(self.run.algo))
+        self._start = time.perf_counter()
+
+    def _on_rollout_end(self) -> None:
+        self._read_episodes()
+        self._n_updates += 1
+
+    def _on_rollout_start(self) -> None:
+        self._add_row()
+
+    def _on_training_end(self) -> None:
+        self._add_row(last=True)
+
+    def _read_episodes(self) -> None:
+        finished = self.model.ep_info_buffer
+        if not finished:
+            return
+        episodes = list(finished)
+        finished.clear()
+        self._rewards += [float(episode["r"]) for episode in episodes]
+        if self.goal:
+            self.goal.add(episodes)
+            if self.goal.reached:
+                self._add_row(last=True)
+                raise _GoalReachedError
+
+    def _add_row(self, last: bool = False) -> None:
+        now, steps, settings = time.perf_counter(), self.model.num_timesteps, self.run.hyperparams
+        row = {"update": self._n_updates, "timesteps": steps, "seconds": now - self._start}
+        if self._rewards:
+            row |= {"episodes": len(self._rewards), "reward": fmean(self._rewards)}
+        due = steps * self.run.probes // settings["n_timesteps"]
+        if settings.get("max_updates"):
+            due = max(due, self._n_updates * self.run.probes // settings["max_updates"])
+        due = min(due, self.run.probes)
+        if self.probe_env is not None and due >= self._next_probe:
+            seed = probe_seed(self.run.seed, steps)
+            row |= gradient_variance(self.model, self.probe_env, self.run.probe_episodes, seed=seed)._asdict()
+            row["probe"], self._next_probe = due, due + 1
+            self._start += time.perf_counter() - now
+        if last or self._rewards or "probe" in row:
+            self.rows.append(row)
+        self._rewards = []
+
+
+class _PeerRecorder(_Recorder):
+    """A peer's rollouts can be long, and its goal must not wait for the end of one."""
+
+    def _on_step(self) -> bool:
+        self._read_episodes()
+        return True
+
+
+@contextmanager
+def prepared(run: Run) -> Iterator[tuple[BaseAlgorithm, list[BaseCallback], VecEnv | None]]:
+    """The model, its callbacks and the probe's environment, built by Zoo as ``sb3-ev train`` builds them."""
+    zoo.register()
+    for package in run.gym_packages:
+        importlib.import_module(package)
+    spec = cloudpickle.loads(run.env_spec)
+    gym.registry[spec.id] = spec
+    if run.device.startswith("cuda") and not torch.cuda.is_available():  # SB3 would take the CPU without a word.
+        raise ValueError(f"The device is {run.device}, but torch finds no CUDA device here. Use --device cpu.")
+    manager = Manager(argparse.Namespace(), run.algo, spec.id, log_folder="", seed=run.seed, verbose=0)
+    settings, wrap, callbacks, manager.vec_env_wrapper = manager._preprocess_hyperparams(deepcopy(run.hyperparams))
+    if run.recipe:
+        recipe = ALGORITHMS[run.algo]._recipe_class
+        if recipe.version != run.recipe["version"]:
+            raise ValueError(
+                f"The run needs version {run.recipe['version']} of {run.algo}'s recipe, and this process has version "
+                f"{recipe.version}. Install the same sb3-ev on every worker."
+            )
+        settings["recipe"] = recipe.changes_in(run.recipe) or None
+    if wrap:
+        manager.env_wrapper = lambda env: ReportEveryEpisode(wrap(env))
+    envs = [manager.create_envs(manager.n_envs, no_log=True)]
+    try:
+        if settings.get("noise_type"):
+            settings = manager._preprocess_action_noise(settings, settings, envs[0])
+        # The recorder empties this window as it goes, so it only has to hold one batch.
+        settings["stats_window_size"] = 10**6
+        model = ALGOS[run.algo](env=envs[0], seed=run.seed, device=run.device, **settings)
+        if run.separate_envs:
+            envs[0].seed(run.seed * envs[0].num_envs)  # Environment i gets this plus i.
+        if run.probes and hasattr(model.policy, "evaluate_actions") and not model.use_sde:
+            envs.append(manager.create_envs(1 if manager.normalize else min(run.probe_episodes, 10), no_log=True))
+        yield model, callbacks, envs[1] if len(envs) > 1 else None
+    finally:
+        for env in envs:
+            env.close()
+
+
+def execute(run: Run) -> Result:
+    """Train on one torch thread. An error is returned, not raised."""
+    with _ONE_AT_A_TIME, one_torch_thread():
+        try:
+            return _train(run)
+        except (Exception, SystemExit) as error:  # A simulator may answer trouble with sys.exit.
+            return Result.failure(error)
+
+
+def _train(run: Run) -> Result:
+    with prepared(run) as (model, callbacks, probe_env):
+        recorder = (_Recorder if run.algo in ALGORITHMS else _PeerRecorder)(run, probe_env)
+        with suppress(_GoalReachedError):
+            model.learn(run.hyperparams["n_timesteps"], [recorder, *callbacks], log_interval=None)  # type: ignore[arg-type]
+    if not any("reward" in row for row in recorder.rows):
+        raise ValueError(
+            "No episode ended within the budget. Raise n_timesteps, or add a time limit to env_wrapper. "
+            "If the study has finished runs, do so in a new --out folder."
+        )
+    versions = {name: version(name) for name in ("stable-baselines3", "rl_zoo3", "torch", "gymnasium", "numpy")}
+    facts: RunFacts = {
+        "method": run.method,
+        "seed": run.seed,
+        "algo": run.algo,
+        "hyperparams": run.hyperparams,
+        "reached_goal": bool(recorder.goal and recorder.goal.reached),
+        "versions": {"sb3-ev": __version__, "python": platform.python_version(), **versions},
+    }
+    if isinstance(model, Algorithm) and run.recipe:
+        facts["recipe"] = model._recipe.record()
+    return Result(recorder.rows, facts)

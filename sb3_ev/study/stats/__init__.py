@@ -1,0 +1,1 @@
+"""From stored curves to numbers with intervals."""

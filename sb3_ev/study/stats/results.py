@@ -1,0 +1,191 @@
+"""A study's folder, read once and reduced task by task, so that only one task's curves are in memory."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from sb3_ev.algorithms import ALGORITHMS
+from sb3_ev.algorithms.common.description import Settings
+from sb3_ev.study import methods
+from sb3_ev.study.stats.scores import NormalizedScores
+from sb3_ev.study.stats.summary import columns, run_figures, summarize
+from sb3_ev.study.storage.folder import TASK_KEYS, Manifest, StoredRun, StudyFolder, recipe_version
+
+N_BINS = 25
+#: The column behind each horizontal axis.
+AXES = {"step": "timesteps", "update": "update", "second": "seconds"}
+
+
+class MethodResults:
+    """One method's runs on one task.
+
+    :ivar label: set by its study, since it depends on the other methods
+    :ivar by_seed: each run's figures
+    :ivar rewards: for each axis, the bins' centres and a row of mean rewards for each run
+    :ivar probes: for each column, a row per run over the probes that all runs have
+    """
+
+    def __init__(self, name: str, runs: list[StoredRun], manifest: Manifest) -> None:
+        settings = manifest["settings"]
+        self.algo, self.hyperparams = runs[0].facts["algo"], runs[0].facts["hyperparams"]
+        self.recipe_version = recipe_version(runs[0].facts)
+        self.label = name
+        self._tuning = manifest.get("tuning", {}).get(name, None if _is_tuned(self.hyperparams) else "untuned")
+        self.by_seed = pd.DataFrame([run_figures(run, settings) for run in runs], [run.seed for run in runs])
+        curves = [columns(run) for run in runs]
+        self.first_reward = np.mean([run["reward"][~np.isnan(run["reward"])][0] for run in curves])
+        self.seconds = np.mean([run["seconds"][-1] for run in curves])
+        self.rewards = {by: _binned(curves, axis, settings["goal"] is not None) for by, axis in AXES.items()}
+        common = sorted(set.intersection(*(set(run["probe"][~np.isnan(run["probe"])]) for run in curves)))
+        rows = [[np.argmax(run["probe"] == number) for number in common] for run in curves]
+        self.probes = {
+            name: np.array([run[name][picked] for run, picked in zip(curves, rows, strict=True)])
+            for name in (("probe", "variance", "ratio", *AXES.values()) if common else ())
+        }
+
+    def labelled(self, row: str, several_recipes: Collection[str]) -> str:
+        """:param several_recipes: the families that the study has run with more than one recipe"""
+        remark = self._tuning
+        if self.algo in ALGORITHMS:
+            remark = f"recipe {self.recipe_version}" if methods.family(self.algo) in several_recipes else None
+        return methods.label(methods.method_of(row), self.algo, self.hyperparams, remark)
+
+
+def _is_tuned(hyperparams: Settings) -> bool:
+    return bool(hyperparams.keys() - {*TASK_KEYS, "policy"})
+
+
+def _binned(runs: list[dict[str, np.ndarray]], axis: str, is_race: bool) -> tuple[np.ndarray, np.ndarray]:
+    # A run that stopped at its goal, or that was quicker, keeps its last reward. Otherwise all are cut to the shortest.
+    end = (max if is_race or axis == "seconds" else min)(run[axis][-1] for run in runs) or 1.0
+    centres = (np.arange(N_BINS) + 0.5) * end / N_BINS
+    curves = []
+    for run in runs:
+        played = ~np.isnan(run["reward"])
+        rows = played & (run[axis] <= end)
+        bins = np.clip((run[axis][rows] * N_BINS / end).astype(int), 0, N_BINS - 1)
+        counts = np.bincount(bins, run["episodes"][rows], N_BINS)
+        totals = np.bincount(bins, run["episodes"][rows] * run["reward"][rows], N_BINS)
+        filled = counts > 0
+        if filled.any():
+            curves.append(np.interp(centres, centres[filled], totals[filled] / counts[filled]))
+        else:
+            curves.append(np.full(N_BINS, run["reward"][played][0]))
+    return centres, np.array(curves)
+
+
+class TaskResults:
+    """Every method's runs on one task.
+
+    :ivar tuned: whether our methods took tuned settings from a packaged file
+    :ivar notes: what a reader of the table should know
+    """
+
+    def __init__(self, folder: StudyFolder) -> None:
+        manifest, runs = folder.manifest(), folder.runs()
+        self.path, self.settings = folder.path, manifest["settings"]
+        self.methods = {name: MethodResults(name, stored, manifest) for name, stored in runs.items()}
+        entries = [entry for name, entry in manifest.get("origins", {}).get("files", {}).items() if name in ALGORITHMS]
+        self.tuned = any(map(_is_tuned, entries)) and any(each.algo in ALGORITHMS for each in self.methods.values())
+        self.versions = {str(run.facts["versions"]) for stored in runs.values() for run in stored}
+        self.notes = [f"Left out, as a copy: {path}" for path in sorted(folder.ignored)]
+        self.notes += [*self._unfair(), *_twins(folder.path, runs)]
+
+    def _unfair(self) -> Iterator[str]:
+        for name, method in self.methods.items():
+            if keys := [
+                key for key in TASK_KEYS if method.hyperparams.get(key) != self.settings["hyperparams"].get(key)
+            ]:
+                yield f"{name} played another task than the study's: its {', '.join(keys)} differs."
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        rows = {name: {"label": method.label, **summarize(method.by_seed)} for name, method in self.methods.items()}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
+
+
+def _twins(folder: Path, runs: dict[str, list[StoredRun]]) -> Iterator[str]:
+    """No two runs take the same seconds, so two files that agree throughout are one run."""
+    seen: dict[int, str] = {}
+    for method, stored in runs.items():
+        for run in stored:
+            name = f"{method}/seed-{run.seed}.csv"
+            if (first := seen.setdefault(hash(run.curves.to_numpy().tobytes()), name)) != name:
+                yield f"In {folder / 'runs'}, {name} and {first} are the same file. Delete the copy to run it again."
+                return
+
+
+class Study:
+    """Everything that tables and figures are made from.
+
+    :ivar tasks: the tasks that have a finished run
+    :ivar scores: None for a study of one task
+    """
+
+    def __init__(self, path: str | Path) -> None:
+        root = StudyFolder(path)
+        self.path, settings, listed = root.path, root.settings(), root.tasks()
+        folders = {settings["env"]: root} if listed is None else {task: root.task(task) for task in listed}
+        read = {task: TaskResults(folder) for task, folder in folders.items() if folder.exists()}
+        self.tasks = {task: results for task, results in read.items() if results.methods}
+        self._name_rows()
+        self.methods = methods.in_order(name for task in self.tasks.values() for name in task.methods)
+        self.labels = {name: self._label(name) for name in self.methods}
+        self.notes = [note for task in read.values() for note in task.notes]
+        self.notes += [f"Left out, with no finished run: {task}" for task in listed or () if task not in self.tasks]
+        self.scores = None
+        if listed is not None and self.tasks:
+            finals = {
+                task: {name: method.by_seed["final_reward"].to_numpy() for name, method in results.methods.items()}
+                for task, results in self.tasks.items()
+            }
+            starts = {
+                task: float(np.mean([method.first_reward for method in results.methods.values()]))
+                for task, results in self.tasks.items()
+            }
+            self.scores = NormalizedScores(finals, starts, settings.get("scale", {}), settings.get("scale_source", ""))
+
+    def _name_rows(self) -> None:
+        """Tasks that were run apart may have different recipes under one name. The earliest keeps it."""
+        by_row: dict[str, set[int]] = defaultdict(set)
+        by_family: dict[str, set[int]] = defaultdict(set)
+        for task in self.tasks.values():
+            for row, method in task.methods.items():
+                if method.recipe_version and method.algo in ALGORITHMS:
+                    by_row[row].add(method.recipe_version)
+                    by_family[methods.family(method.algo)].add(method.recipe_version)
+        several_recipes = {family for family, versions in by_family.items() if len(versions) > 1}
+        for task in self.tasks.values():
+            rows = {}
+            for row, method in task.methods.items():
+                version = method.recipe_version
+                is_later = version and version > min(by_row[row], default=version)
+                rows[methods.row_name(row, version) if version and is_later else row] = method
+                method.label = method.labelled(row, several_recipes)
+            task.methods = rows
+            counts = Counter(method.label for method in rows.values())
+            for row, method in rows.items():
+                method.label += f" ({methods.method_of(row)})" if counts[method.label] > 1 else ""
+
+    def seconds(self, name: str) -> float:
+        """How long a run of a method took, on average over the tasks."""
+        return float(np.mean([task.methods[name].seconds for task in self.tasks.values()]))
+
+    def _label(self, row: str) -> str:
+        """A method's label on all tasks. What holds on only some says on how many."""
+        found = [task.methods[row] for task in self.tasks.values() if row in task.methods]
+        labels = [method.label for method in found]
+        if len(set(labels)) == 1:
+            return labels[0]
+        name = methods.method_of(row)
+        is_variant = name not in methods.built_in()
+        inner = [text.removeprefix(f"{name} (").removesuffix(")") if is_variant else text for text in labels]
+        parts = Counter(part for text in inner for part in text.split(", "))
+        joined = ", ".join(
+            part if n == len(found) else f"{part} on {n} of {len(found)} tasks" for part, n in parts.items()
+        )
+        return f"{name} ({joined})" if is_variant else joined

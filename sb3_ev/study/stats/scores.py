@@ -1,0 +1,114 @@
+"""Scores across tasks, after Agarwal and others (2021), "Deep RL at the Edge of the Statistical Precipice".
+
+Each statistic takes one array of runs per task, and the axis that they lie along. Every task counts the same,
+however many runs it has.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from sb3_ev.study.methods import in_order
+from sb3_ev.study.stats.intervals import BAND_RESAMPLES, Interval, stratified
+from sb3_ev.study.stats.summary import with_ends
+
+
+def mean(tasks: list[np.ndarray], axis: int) -> np.ndarray:
+    return np.mean([runs.mean(axis) for runs in tasks], axis=0)
+
+
+def interquartile_mean(tasks: list[np.ndarray], axis: int) -> np.ndarray:
+    """The mean of the middle half of all runs. With as many on each task, it is SciPy's ``trim_mean`` at 0.25."""
+    scores = np.moveaxis(np.concatenate(tasks, axis), axis, -1)
+    weights = np.concatenate([np.full(runs.shape[axis], 1 / runs.shape[axis] / len(tasks)) for runs in tasks])
+    cut = (len(weights) // 4) / len(weights)
+    order = scores.argsort(-1)
+    kept = np.diff(weights[order].cumsum(-1).clip(cut, 1 - cut), prepend=cut)
+    return (np.take_along_axis(scores, order, -1) * kept).sum(-1) / (1 - 2 * cut)
+
+
+def improvement(samples: list[np.ndarray], axis: int) -> np.ndarray:
+    """The chance that a run of one method beats a run of another on a random task. A tie counts half.
+
+    :param samples: the first method's tasks, then the second's. The runs lie along the last axis.
+    """
+    n_tasks = len(samples) // 2
+    chances = []
+    for first, second in zip(samples[:n_tasks], samples[n_tasks:], strict=True):
+        ours, theirs = first[..., :, None], second[..., None, :]
+        margin = np.count_nonzero(ours > theirs, axis=(-2, -1)) - np.count_nonzero(ours < theirs, axis=(-2, -1))
+        chances.append(0.5 + margin / (2 * first.shape[axis] * second.shape[axis]))
+    return np.mean(chances, axis=0)
+
+
+def share_above(thresholds: np.ndarray, tasks: list[np.ndarray], axis: int) -> np.ndarray:
+    """The performance profile: the share of runs that score above each threshold."""
+    return mean([runs[..., None] > thresholds for runs in tasks], axis)
+
+
+class NormalizedScores:
+    """Final rewards, each on its task's line from 0 to 100.
+
+    :param finals: by task and method, each run's final reward
+    :param starts: by task, the mean reward of the untrained policies
+    :param given: by task, the rewards that score 0 and 100. A task without takes them from its runs.
+    :ivar runs: the scores by method and task
+    :ivar complete: the methods that have a run on every task. Only they can be set against each other.
+    """
+
+    def __init__(
+        self,
+        finals: dict[str, dict[str, np.ndarray]],
+        starts: Mapping[str, float],
+        given: Mapping[str, Sequence[float]],
+        source: str,
+    ) -> None:
+        self.scale: dict[str, tuple[float, float, str]] = {}
+        for task, by_method in finals.items():
+            rewards = np.concatenate(list(by_method.values()))
+            own = (min(starts[task], rewards.min()), rewards.max(), "this study")
+            self.scale[task] = (given[task][0], given[task][1], source) if task in given else own
+        self.runs = {
+            name: {task: self.of(task, by_method[name]) for task, by_method in finals.items() if name in by_method}
+            for name in in_order(name for by_method in finals.values() for name in by_method)
+        }
+        self.complete = [name for name, tasks in self.runs.items() if len(tasks) == len(finals)]
+
+    def of(self, task: str, rewards: np.ndarray) -> np.ndarray:
+        low, high, _ = self.scale[task]
+        return 100 * (rewards - low) / ((high - low) or 1.0)
+
+    def by_task(self) -> pd.DataFrame:
+        """Each method's mean score on each task."""
+        means = {name: {task: runs.mean() for task, runs in tasks.items()} for name, tasks in self.runs.items()}
+        return pd.DataFrame(means, index=list(self.scale)).rename_axis("task")
+
+    @cached_property
+    def aggregates(self) -> pd.DataFrame:
+        rows = {}
+        for name, tasks in self.runs.items():
+            row: dict[str, float] = {"tasks": len(tasks), "runs": sum(map(len, tasks.values()))}
+            for column, statistic in (("iqm", interquartile_mean), ("mean", mean)):
+                interval = stratified(list(tasks.values()), statistic) if name in self.complete else [np.nan] * 3
+                row |= with_ends(column, interval)
+            rows[name] = row
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
+
+    @cached_property
+    def improvements(self) -> pd.DataFrame:
+        """For each ordered pair of methods, the probability that the first beats the second."""
+        rows = {}
+        for first, second in combinations(self.complete, 2):
+            middle, low, high = stratified([*self.runs[first].values(), *self.runs[second].values()], improvement)
+            rows[first, second] = with_ends("probability", (middle, low, high))
+            rows[second, first] = with_ends("probability", (1 - middle, 1 - high, 1 - low))
+        pairs = [(first, second) for first in self.complete for second in self.complete if first != second]
+        table = [{"method": first, "over": second, **rows[first, second]} for first, second in pairs]
+        columns = ["method", "over", *with_ends("probability", [0] * 3)]
+        return pd.DataFrame(table, columns=columns).set_index(["method", "over"])
+
+    def profile(self, name: str, thresholds: np.ndarray) -> Interval:
+        return stratified(list(self.runs[name].values()), partial(share_above, thresholds), BAND_RESAMPLES)

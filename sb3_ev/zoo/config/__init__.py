@@ -1,0 +1,1 @@
+"""Hyperparameter files and flags, as people type them."""

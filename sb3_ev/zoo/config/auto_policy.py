@@ -1,0 +1,43 @@
+"""``policy: auto``, which picks the policy by the environment's observations."""
+
+import gymnasium as gym
+from gymnasium import spaces
+from rl_zoo3.utils import get_wrapper_class
+from stable_baselines3.common.preprocessing import is_image_space, is_image_space_channels_first
+
+from sb3_ev.algorithms.common.description import Settings
+from sb3_ev.zoo.config.settings import spelled_out
+
+_SMALLEST_IMAGE = 36  # Below this many pixels a side, SB3's NatureCNN has no output.
+_PLAIN_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
+
+
+def resolve(entry: Settings, env_id: str) -> Settings:
+    """The entry with a policy's name in place of ``auto``, and a flattening wrapper if SB3 needs one."""
+    if str(entry.get("policy")).lower() != "auto":
+        return entry
+    settings = spelled_out(entry)
+    wrap = get_wrapper_class(settings) or (lambda env: env)
+    with wrap(gym.make(env_id, **settings.get("env_kwargs", {}))) as env:
+        space = env.observation_space
+    if isinstance(space, _PLAIN_SPACES):
+        return entry | {"policy": "CnnPolicy" if _is_large_image(space) else "MlpPolicy"}
+    if isinstance(space, spaces.Dict) and all(map(_suits_multi_input, space.values())):
+        return entry | {"policy": "MultiInputPolicy"}
+    if isinstance(space, spaces.Dict) and type(space.get("mission")).__name__ == "MissionSpace":
+        flatten = "minigrid.wrappers.FlatObsWrapper"
+    elif space.is_np_flattenable:
+        flatten = "gymnasium.wrappers.FlattenObservation"
+    else:
+        raise ValueError(f"No policy takes the observations {space}. Add an env_wrapper that gives them a fixed size.")
+    return entry | {"policy": "MlpPolicy", "env_wrapper": [*settings.get("env_wrapper", []), flatten]}
+
+
+def _is_large_image(space: spaces.Space) -> bool:
+    if not (isinstance(space, spaces.Box) and is_image_space(space)):
+        return False
+    return min(space.shape[1:] if is_image_space_channels_first(space) else space.shape[:2]) >= _SMALLEST_IMAGE
+
+
+def _suits_multi_input(space: spaces.Space) -> bool:
+    return isinstance(space, _PLAIN_SPACES) and (_is_large_image(space) or not is_image_space(space))

@@ -1,0 +1,1 @@
+"""RL Zoo's hyperparameter search, for our algorithms."""

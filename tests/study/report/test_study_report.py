@@ -1,0 +1,60 @@
+"""A study's tables and figures."""
+
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sb3_ev.study import Variant
+from sb3_ev.study.report import drawing
+from sb3_ev.study.report.markup import Table
+from sb3_ev.study.report.tables import _with_interval
+from sb3_ev.study.report.task_figures import TaskFigures
+from sb3_ev.study.stats.results import Study
+from sb3_ev.study.stats.summary import with_ends
+
+RELEASED = Path(__file__).parents[2] / "released"
+
+
+def test_names_are_escaped_in_markdown_and_latex():
+    table = Table(["method", "x"], [["[a]_5% & $b$ #1 {~^}\\|", "-3 (-4 to 1e-05)"]], "caption")
+    latex = r"{[}a]\_5\% \& \$b\$ \#1 \{\textasciitilde{}\textasciicircum{}\}\textbackslash{}\textbar{}"
+    assert latex + r" & $-$3 ($-$4 to 1e-05) \\" in table.latex().splitlines()
+    assert r"| \[a\]\_5% \& \$b\$ #1 {\~^}\\\| |" in table.markdown()
+
+
+def test_the_figures_across_tasks_embed_truetype_and_show_any_name(counting):
+    result = counting([2, 3], ["evv", Variant(r"_a$^$b", "evv", {"gamma": 0.5})], formats=["pdf"])
+    across = {path.stem for path in result.figures if path.parent == Path("study/figures")}
+    curves = {f"{name}-by-{axis}" for name in ("reward", "score") for axis in ("step", "second")}
+    assert across == curves | {"profile", "aggregates", "improvement"}
+    for path in result.figures:
+        content = path.read_bytes()
+        assert b"/FontFile2" in content and b"/Type3" not in content
+    width = re.search(rb"/MediaBox \[ 0 0 ([\d.]+)", Path("study/figures/profile.pdf").read_bytes())[1]
+    assert float(width) / 72 == pytest.approx(3.3)
+
+
+def test_eight_methods_differ_without_their_colours():
+    lines = [look.line for look in drawing.looks({str(index): "" for index in range(8)}).values()]
+    assert len({line["marker"] for line in lines}) == len({line["color"] for line in lines}) == 8
+
+
+def test_the_relative_figure_sets_each_probe_against_the_same_one_of_reinforce():
+    shutil.copytree(RELEASED / "study-format-1", "study")
+    for path in Path("study/runs").glob("*/*.csv"):
+        rows, is_evv = pd.read_csv(path), path.parent.name == "evv"
+        rows["variance"] = (rows["probe"] + 1) * (rows["probe"] + 2 if is_evv else 8)
+        rows.assign(timesteps=rows["timesteps"] * (2 if is_evv else 1)).to_csv(path, index=False)
+    study = Study("study")
+    figures = dict(TaskFigures(study.tasks["CartPole-v1"], drawing.looks(study.labels)).all("step"))
+    assert figures["relative-by-step"].axes[-1].lines[-1].get_ydata().tolist() == [2 / 8, 3 / 8, 4 / 8]
+    assert len(figures) == 8
+
+
+@pytest.mark.parametrize(("figure", "shown"), [("ratio", "inf (0.5 to inf)"), ("goal_steps", "never (0.5 to never)")])
+def test_only_a_goal_can_be_never_reached(figure, shown):
+    assert _with_interval(pd.Series(with_ends(figure, [np.inf, 0.5, np.inf])), figure) == shown

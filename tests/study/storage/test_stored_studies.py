@@ -1,0 +1,154 @@
+"""Stored studies: released ones, and those whose files people have handled."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from sb3_ev.cli import main
+from sb3_ev.study import compare, plot
+from sb3_ev.study.compare import report
+from sb3_ev.study.planning import pinned
+from sb3_ev.zoo.config import files
+
+pytestmark = pytest.mark.usefixtures("no_figures")
+RELEASED = Path(__file__).parents[2] / "released"
+COMMANDS = {
+    1: "compare --env CartPole-v1 --methods reinforce evv -conf defaults -n 300 --probes 2 --probe-episodes 3",
+    2: "compare --env CartPole-v1 FrozenLake-v1 --methods evv short=evv gamma:0.5 -conf defaults -n 300 --probes 0",
+    3: "compare --env CartPole-v1 --methods evv evac plain=evac recipe:dict(novelty=False) -n 800 --probes 0",
+}
+RUN = Path("study/runs/evv/seed-0.csv")
+
+
+def released(version=1):
+    shutil.copytree(RELEASED / f"study-format-{version}", "study")
+    return pd.read_csv("study/summary.csv", index_col="method")
+
+
+def assert_table_is(expected):
+    pd.testing.assert_frame_equal(report("study")[expected.columns], expected, check_dtype=False, rtol=1e-4)
+
+
+def settings_of(path):
+    return json.loads(Path(path).read_text())["hyperparams"]
+
+
+@pytest.mark.parametrize("version", COMMANDS)
+def test_a_released_study_opens_whole_and_grows_with_its_own_settings(version):
+    assert_table_is(released(version))
+    assert main([*COMMANDS[version].split(), "--seeds", "3"]) == 0
+    grown = list(Path("study").rglob("seed-2.json"))
+    assert len(grown) == {1: 2, 2: 4, 3: 3}[version]
+    for path in grown:
+        assert settings_of(path).items() >= settings_of(path.with_name("seed-0.json")).items()
+    assert json.loads(Path("study/study.json").read_text())["format_version"] == version
+
+
+def test_a_new_method_in_a_study_of_format_1_gets_that_releases_defaults():
+    released()
+    manifest = Path("study/study.json").read_bytes()
+    assert main([*COMMANDS[1].split(), "--seeds", "1", "--methods", "evm"]) == 0
+    assert settings_of("study/runs/evm/seed-0.json")["n_episodes"] == 2
+    assert Path("study/study.json").read_bytes() == manifest
+    assert main([*COMMANDS[1].split(), "-params", "n_episodes:3"]) == 2
+
+
+def test_a_study_outlives_a_change_of_defaults_and_of_packaged_files(monkeypatch, capsys):
+    monkeypatch.setattr(files, "PACKAGED", Path("packaged").resolve())
+    files.PACKAGED.mkdir()
+    tuned, options = files.PACKAGED / "evpg.yml", {"probes": 0, "hyperparams": {"n_episodes": 2}}
+    tuned.write_text("default: {policy: MlpPolicy, n_timesteps: 40, learning_rate: 0.002}")
+    compare("CartPole-v1", "evv", seeds=1, **options)
+
+    tuned.write_text("default: {policy: MlpPolicy, n_timesteps: 80, n_envs: 2}")
+    today = pinned.defaults_today
+    monkeypatch.setattr(pinned, "defaults_today", lambda algo: today(algo) | {"gamma": 0.5})
+    compare("CartPole-v1", ["evv", "evm"], seeds=2, **options)
+    assert "made with: n_timesteps=40, learning_rate=0.002, gamma=0.99" in capsys.readouterr().err
+    assert settings_of("study/runs/evm/seed-1.json") == settings_of("study/runs/evv/seed-0.json") | {"criterion": "evm"}
+    compare("CartPole-v1", "evv", seeds=1, out="new", **options)
+    assert settings_of("new/runs/evv/seed-0.json").items() >= {"gamma": 0.5, "n_envs": 2}.items()
+
+
+@pytest.mark.parametrize("flags", ["--env CartPole-v1 FrozenLake-v1", "--env FrozenLake-v1 --out both"])
+def test_a_released_study_becomes_one_task_of_several(flags):
+    released()
+    shutil.copytree("study", "both/CartPole-v1")
+    out, before = Path("both" if "both" in flags else "study"), RUN.read_bytes()
+    assert main([*COMMANDS[1].split(), "--seeds", "2", *flags.split()]) == 0
+    assert pd.read_csv(out / "summary.csv")["runs"].tolist() == [4, 4]
+    assert (out / "CartPole-v1/runs/evv/seed-0.csv").read_bytes() == before
+    assert json.loads((out / "CartPole-v1/study.json").read_text())["format_version"] == 1
+    assert settings_of(out / "FrozenLake-v1/runs/evv/seed-0.json")["n_episodes"] == 2
+
+
+def test_a_newer_format_and_a_missing_study_are_refused():
+    released()
+    Path("study/study.json").write_text('{"format_version": 99, "settings": {}}')
+    with pytest.raises(ValueError, match="version 99"):
+        plot("study")
+    with pytest.raises(FileNotFoundError, match="holds no study"):
+        plot("nowhere")
+
+
+def copy_run(to):
+    for suffix in (".csv", ".json"):
+        shutil.copy(RUN.with_suffix(suffix), RUN.parent / f"{to}{suffix}")
+
+
+HARMLESS = {
+    "sorted": lambda rows: rows.sort_values("reward", ascending=False).to_csv(RUN, index=False),
+    "with an index": lambda rows: rows.iloc[::-1, ::-1].to_csv(RUN),
+    "decimal commas": lambda rows: rows.to_csv(RUN, index=False, sep=";", decimal=",", encoding="utf-8-sig"),
+    "unicode text": lambda rows: rows.to_csv(RUN, index=False, sep="\t", encoding="utf-16", lineterminator="\r\n"),
+    "pasted twice": lambda rows: pd.concat([rows, rows]).to_csv(RUN, index=False),
+    "empty rows": lambda rows: rows.reindex(range(20)).to_csv(RUN, index=False),
+    "copied run": lambda _: [copy_run(name) for name in ("seed-0 copy", "seed-0(2)", "seed-00", "._seed-0")],
+    "copied method": lambda _: shutil.copytree(RUN.parent, "study/runs/evv - Copy"),
+}
+HARMFUL = {
+    "last rows are missing": lambda rows: rows[:-1].to_csv(RUN, index=False),
+    "sorted alone": lambda rows: rows.assign(update=rows["update"][::-1].tolist()).to_csv(RUN, index=False),
+    "seed-0.csv is damaged": lambda rows: rows.drop(columns="reward").to_csv(RUN),
+    "seed-7.json is a copy of evv's run with seed 0": lambda _: copy_run("seed-7"),
+    "is a copy of evv's run": lambda _: shutil.copytree(RUN.parent, "study/runs/evm"),
+    "gamma is 0.5 there and 0.99 here": lambda _: RUN.with_suffix(".json").write_text(
+        RUN.with_suffix(".json").read_text().replace('"gamma": 0.99', '"gamma": 0.5')
+    ),
+}
+
+
+@pytest.mark.parametrize("edit", HARMLESS)
+def test_a_file_that_was_saved_again_or_copied_leaves_the_table_as_it_was(edit, capsys):
+    expected = released()
+    HARMLESS[edit](pd.read_csv(RUN))
+    assert_table_is(expected)
+    assert ("Left out, as a copy" in capsys.readouterr().out) == edit.startswith("copied")
+
+
+@pytest.mark.parametrize("message", HARMFUL)
+def test_a_file_that_would_change_the_table_is_named(message):
+    released()
+    HARMFUL[message](pd.read_csv(RUN))
+    with pytest.raises(ValueError, match=message):
+        report("study")
+
+
+def test_a_table_that_is_open_in_a_spreadsheet_costs_nothing_else(monkeypatch, capsys):
+    """Windows refuses to replace an open file."""
+    released()
+    replace = Path.replace
+
+    def unless_open(draft, target):
+        if Path(target).name == "summary.csv":
+            raise PermissionError(13, "Access is denied")
+        return replace(draft, target)
+
+    monkeypatch.setattr(Path, "replace", unless_open)
+    assert main([*COMMANDS[1].split(), "--seeds", "3"]) == 2
+    assert "summary.csv: it is open in another program" in capsys.readouterr().err
+    assert Path("study/runs/evv/seed-2.json").exists()
+    assert "| 3 " in Path("study/summary.md").read_text()
