@@ -118,10 +118,10 @@ def compare(
         # A cluster's workers may have a device that this machine lacks.
         plans[env_ids.index(run.env)].try_out(run, "cpu" if scheduler else run.device)
 
-    task_folders.create()
-    for plan in plans:
-        plan.folder.write_manifest(plan.manifest)
-    failed = _execute(folders, waiting, len(runs), jobs, scheduler)
+    with task_folders.claimed():
+        for plan in plans:
+            plan.folder.write_manifest(plan.manifest)
+        failed = _execute(folders, waiting, len(runs), jobs, scheduler)
     failures: dict[tuple[str | int, ...], str] = {
         key if task_folders.across_tasks else key[1:]: error for key, error in failed.items()
     }

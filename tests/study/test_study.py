@@ -151,6 +151,39 @@ def test_a_stopped_study_leaves_no_worker_and_goes_on(start, ending, jobs, exit_
 
 
 @pytest.mark.usefixtures("no_figures")
+def test_a_folder_takes_one_command_at_a_time(start, capsys):
+    """The first runs in a task's folder and has finished nothing, so the folder would take any settings."""
+    Path("switch").write_text("hang")
+    first = start("sb3_ev", *troubled("--first-seed 1 --out study/Troubled-v0"))
+    wait_for(Path("switch.pid").exists)
+    manifest = Path("study/Troubled-v0/study.json").read_bytes()
+    Path("switch").unlink()
+    Path("scale.yml").write_text("Troubled-v0: [0, 1]")
+    for flags in ("--out study/Troubled-v0", "--out study --scale scale.yml"):
+        assert main(troubled(f"-n 100 {flags}")) == 2
+        assert f"Another command is running in {Path('study/Troubled-v0')}" in capsys.readouterr().err
+    assert Path("study/Troubled-v0/study.json").read_bytes() == manifest
+    first.kill()
+    first.wait()
+    assert main(troubled("-n 100 --out study/Troubled-v0")) == 0
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_a_command_that_another_overtakes_while_it_plans_is_refused(register):
+    options = {"seeds": 1, "n_timesteps": 20, "probes": 0}
+    others = [lambda: compare("Slow-v0", "evv", hyperparams={"gamma": 0.5}, **options)]
+
+    def slow_to_start():
+        if others:
+            others.pop()()
+        return Toy()
+
+    with pytest.raises(BlockingIOError, match="has just changed"):
+        compare(register("Slow-v0", slow_to_start), "evv", **options)
+    assert json.loads(Path("study/study.json").read_text())["settings"]["hyperparams"]["gamma"] == 0.5
+
+
+@pytest.mark.usefixtures("no_figures")
 def test_a_dask_cluster_that_loses_a_worker_gives_the_local_curves(start):
     """Its scheduler lacks this package, and its worker is a daemon, as Dask's are by default."""
     Path("bare_dask.py").write_text(

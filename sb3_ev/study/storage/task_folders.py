@@ -2,20 +2,28 @@
 
 import shutil
 import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import filelock
 
 from sb3_ev.study.storage.folder import FORMAT_VERSION, MANIFEST, StudyFolder, StudySettings
 from sb3_ev.study.storage.scale import Scale, read_scale
 
+_LOCK = ".lock"
+
 
 class TaskFolders:
-    """Where a command's tasks go, given what ``root`` holds. Only ``create`` writes.
+    """Where a command's tasks go, given what ``root`` holds. Only ``claimed`` writes.
 
     :ivar folders: the folder of every task of the study, those that the command leaves out included
     :ivar across_tasks: whether the study has scores, and a folder for each task
     """
 
     def __init__(self, root: StudyFolder, env_ids: list[str], scale: Scale | None) -> None:
-        self.root = root
+        self.root, self._env_ids = root, env_ids
+        self._as_read = self._state()
         alone = root.settings()["env"] if root.exists() and root.tasks() is None else None
         stored = [alone] if alone else root.tasks() or self._found(env_ids)
         self.across_tasks = len(env_ids) > 1 or scale is not None or bool(stored and not alone)
@@ -55,7 +63,35 @@ class TaskFolders:
             if not folder.exists() and (folder.path.is_file() or {path.name for path in folder.contents()} - {"runs"}):
                 raise ValueError(f"{folder.path} exists and is not a study. Move it, or choose another folder.")
 
-    def create(self) -> None:
+    def _state(self) -> dict[Path, int]:
+        """When each file that a plan rests on was written."""
+        folders = [self.root.path, *(self.root.task(env_id).path for env_id in self._env_ids)]
+        paths = [
+            path for folder in folders for pattern in (MANIFEST, "runs/*/seed-*.json") for path in folder.glob(pattern)
+        ]
+        return {path: path.lstat().st_mtime_ns for path in paths}
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Make the folders, and keep other commands out of them. The system frees the locks of one that is killed."""
+        # A task's folder is a study of its own, so another command may have it as its root.
+        tasks = [self.root.task(env_id) for env_id in self._env_ids] if self.across_tasks else []
+        with ExitStack() as locks:
+            for folder in (self.root, *tasks):
+                folder.path.mkdir(parents=True, exist_ok=True)
+                try:
+                    locks.enter_context(filelock.FileLock(folder.path / _LOCK, timeout=0))
+                except filelock.Timeout:
+                    raise BlockingIOError(
+                        f"Another command is running in {folder.path}. Wait for it to end, or choose another folder. "
+                        "For more runs at once, give one command --jobs."
+                    ) from None
+            if self._state() != self._as_read:
+                raise BlockingIOError(f"Another command has just changed {self.root.path}. Repeat this one.")
+            self._create()
+            yield
+
+    def _create(self) -> None:
         if not self.across_tasks:
             return
         for task, folder in self.folders.items():
