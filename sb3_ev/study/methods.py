@@ -144,7 +144,7 @@ def _variant_name(name: str) -> str:
     if not (isinstance(name, str) and name.isprintable() and _FOLDER_NAME.fullmatch(name)):
         raise ValueError(
             f"{name!r} cannot name a variant, whose name is its folder's too. Use up to 60 characters, "
-            'none of / \\ : * ? " < > | =, and a letter or digit at each end.'
+            'none of / \\ : * ? " < > | =, no dot or space at either end, and no dash at the start.'
         )
     if method_of(name) != name:
         raise ValueError(f"{name} ends as the rows of a changed recipe do. Give the variant another name.")

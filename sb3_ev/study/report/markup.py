@@ -1,8 +1,9 @@
-"""One table for the console, for Markdown and for LaTeX. A user's names are text in each, never markup."""
+"""Tables for the console, Markdown, LaTeX and spreadsheets. A user's names are text in each, never markup."""
 
 import re
 from dataclasses import dataclass
 
+import pandas as pd
 from rich.cells import cell_len
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
@@ -17,6 +18,8 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "*": "{*}",
 }
 _MINUS = re.compile(r"(?<![^\s(])-(?=\d)")
+#: Where a spreadsheet would start a formula. In many countries a semicolon starts a cell.
+_FORMULA = re.compile(r"(?:^|(?<=[;\t]))(?=\s*[-=+@])")
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,17 @@ class Table:
         start = rf"\begin{{tabular}}{{l{'r' * (len(self.headings) - 1)}}}"
         lines = [start, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
         return "\n".join([f"% {_latex(self.caption)}", r"% Needs \usepackage{booktabs}.", *lines, ""])
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """An apostrophe keeps a spreadsheet from running a name as a formula."""
+
+    def inert(cell: object) -> object:
+        return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
+
+    table = table.rename(index=inert, columns=inert)
+    texts = table.columns[[not pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]]
+    return table.assign(**{name: table[name].map(inert) for name in texts}).to_csv(float_format="%.6g")
 
 
 def _aligned(rows: list[list[str]]) -> str:

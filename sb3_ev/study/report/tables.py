@@ -9,7 +9,7 @@ import pandas as pd
 from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.algorithms.common.description import Settings
 from sb3_ev.study.methods import Variant
-from sb3_ev.study.report.markup import Table
+from sb3_ev.study.report.markup import Table, as_csv
 from sb3_ev.study.stats.results import Study
 from sb3_ev.study.stats.scores import NormalizedScores
 from sb3_ev.study.stats.summary import FIGURES
@@ -30,7 +30,7 @@ def report(folder: str | Path | Study) -> pd.DataFrame:
     for stem, (numbers, table) in tables.items():
         if stem.parent == study.path and len(numbers):
             print(f"\n{table.text()}", end="")
-        contents = {".csv": numbers.to_csv(float_format="%.6g"), ".md": table.markdown(), ".tex": table.latex()}
+        contents = {".csv": as_csv(numbers), ".md": table.markdown(), ".tex": table.latex()}
         outputs |= {stem.with_suffix(suffix): content.encode() for suffix, content in contents.items()}
     for note in (*study.notes, *_cautions(study)):
         print(note)

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypedDict, cast
 
+import numpy as np
 import pandas as pd
 
 from sb3_ev.algorithms import ALGORITHMS
@@ -71,13 +72,14 @@ class Manifest(TypedDict, total=False):
 
 
 class RunFacts(TypedDict, total=False):
-    """A run's JSON file. Peers have no recipe, and before format 3 none was stored."""
+    """A run's JSON file. Peers have no recipe, and before format 3 neither it nor the checksums were stored."""
 
     method: str
     seed: int
     algo: str
     hyperparams: Settings
     recipe: dict[str, float]
+    checksums: dict[str, float]
     reached_goal: bool
     versions: dict[str, str]
 
@@ -155,6 +157,7 @@ class StudyFolder:
 
     def store(self, facts: RunFacts, rows: list[dict[str, float]]) -> None:
         write_atomically(self._path(facts, "csv"), curves.as_csv(rows))
+        facts = facts | {"checksums": curves.checksums(rows)}
         _write_json(self._path(facts, "json"), text.plain(facts, by_type=self.manifest()["format_version"] == 1))
         self._path(facts, "error").unlink(missing_ok=True)
 
@@ -222,11 +225,17 @@ class StudyFolder:
 
     def _read_run(self, facts: RunFacts) -> StoredRun:
         path, settings = self._path(facts, "csv"), facts["hyperparams"]
-        rows = curves.read_curves(path)
+        rows = curves.read_curves(path, facts.get("checksums"))
         may_end_early = facts["reached_goal"] or settings.get("callback")
         out_of_updates = settings.get("max_updates") and rows["update"].iloc[-1] >= settings["max_updates"]
         if not (may_end_early or out_of_updates or rows["timesteps"].iloc[-1] >= settings["n_timesteps"]):
             raise curves.damaged(path, "its last rows are missing")
+        # Every batch of whole episodes ends some, unless a wrapper makes lives of them.
+        has_every_update = methods.is_episodic(facts["algo"]) and not any(
+            map(settings.get, ("env_wrapper", "vec_env_wrapper"))
+        )
+        if has_every_update and "checksums" not in facts and np.diff(rows["update"], prepend=0).max() > 1:
+            raise curves.damaged(path, "some of its rows are missing")
         return StoredRun(facts["seed"], rows, facts)
 
     def _path(self, facts: RunFacts, suffix: str) -> Path:

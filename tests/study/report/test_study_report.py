@@ -1,5 +1,6 @@
 """A study's tables and figures."""
 
+import csv
 import re
 import shutil
 from pathlib import Path
@@ -58,3 +59,17 @@ def test_the_relative_figure_sets_each_probe_against_the_same_one_of_reinforce()
 @pytest.mark.parametrize(("figure", "shown"), [("ratio", "inf (0.5 to inf)"), ("goal_steps", "never (0.5 to never)")])
 def test_only_a_goal_can_be_never_reached(figure, shown):
     assert _with_interval(pd.Series(with_ends(figure, [np.inf, 0.5, np.inf])), figure) == shown
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_no_name_is_a_formula_in_any_csv_file(counting):
+    Path("=scale.yml").write_text("my/Pays2-v0: [4, 5]")
+    names = ["+1+1", "@SUM(1,2)", "a;-1"]
+    result = counting([2, 3], [Variant(name, "evv") for name in names], scale="=scale.yml")
+    assert result.summary.index.tolist() == names
+    assert pd.read_csv("study/summary.csv")["method"].tolist() == ["'+1+1", "'@SUM(1,2)", "a;'-1"]
+    assert pd.read_csv("study/scores.csv")["'+1+1"][0] == -200
+    tables = [path.read_text().splitlines() for path in Path("study").rglob("*.csv") if "runs" not in path.parts]
+    cells = {cell for lines in tables for row in csv.reader(lines) for cell in row}
+    assert "'=scale.yml" in cells
+    assert not [cell for cell in cells if cell.startswith(("=", "+", "@"))]

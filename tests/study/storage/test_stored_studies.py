@@ -99,7 +99,12 @@ def copy_run(to):
         shutil.copy(RUN.with_suffix(suffix), RUN.parent / f"{to}{suffix}")
 
 
+def with_row(rows, row, path=RUN):
+    pd.concat([rows, row.to_frame().T]).to_csv(path, index=False)
+
+
 HARMLESS = {
+    "rounded": lambda rows: rows.to_csv(RUN, index=False, float_format="%.6g"),
     "sorted": lambda rows: rows.sort_values("reward", ascending=False).to_csv(RUN, index=False),
     "with an index": lambda rows: rows.iloc[::-1, ::-1].to_csv(RUN),
     "decimal commas": lambda rows: rows.to_csv(RUN, index=False, sep=";", decimal=",", encoding="utf-8-sig"),
@@ -111,6 +116,11 @@ HARMLESS = {
 }
 HARMFUL = {
     "last rows are missing": lambda rows: rows[:-1].to_csv(RUN, index=False),
+    "last row is cut short": lambda _: RUN.write_text(RUN.read_text().rstrip().rsplit(",", 4)[0][:-1]),
+    "some of its rows are missing": lambda rows: rows.drop(2).to_csv(RUN, index=False),
+    "averages": lambda rows: with_row(rows, rows.mean()),
+    "totals": lambda rows: with_row(rows, rows.sum()),
+    "no update of the run": lambda rows: with_row(rows, rows.iloc[2].replace(rows["reward"][2], 7)),
     "sorted alone": lambda rows: rows.assign(update=rows["update"][::-1].tolist()).to_csv(RUN, index=False),
     "seed-0.csv is damaged": lambda rows: rows.drop(columns="reward").to_csv(RUN),
     "seed-7.json is a copy of evv's run with seed 0": lambda _: copy_run("seed-7"),
@@ -121,9 +131,10 @@ HARMFUL = {
 }
 
 
+@pytest.mark.parametrize("version", [1, 3])
 @pytest.mark.parametrize("edit", HARMLESS)
-def test_a_file_that_was_saved_again_or_copied_leaves_the_table_as_it_was(edit, capsys):
-    expected = released()
+def test_a_file_that_was_saved_again_or_copied_leaves_the_table_as_it_was(edit, version, capsys):
+    expected = released(version)
     HARMLESS[edit](pd.read_csv(RUN))
     assert_table_is(expected)
     assert ("Left out, as a copy" in capsys.readouterr().out) == edit.startswith("copied")
@@ -134,6 +145,25 @@ def test_a_file_that_would_change_the_table_is_named(message):
     released()
     HARMFUL[message](pd.read_csv(RUN))
     with pytest.raises(ValueError, match=message):
+        report("study")
+
+
+CHANGES = {
+    "2 rows, and the run wrote 3": lambda rows: rows.drop(1),
+    "4 rows": lambda rows: pd.concat([rows, rows.mean().to_frame().T]),
+    "its reward column": lambda rows: rows.assign(reward=rows["reward"] + 0.1 * (rows.index == 1)),
+    "reward column is not": lambda rows: rows.assign(reward=rows["reward"][::-1].tolist()),
+    "its seconds column": lambda rows: rows.assign(seconds=rows["seconds"] * 1000),
+    "its ratio column": lambda rows: rows.assign(ratio=0),
+}
+
+
+@pytest.mark.parametrize("message", CHANGES)
+def test_a_runs_checksums_show_what_its_shape_cannot(message):
+    released(3)
+    path = Path("study/runs/evac/seed-0.csv")
+    CHANGES[message](pd.read_csv(path)).to_csv(path, index=False)
+    with pytest.raises(ValueError, match=f"seed-0.csv is damaged.*{message}"):
         report("study")
 
 
