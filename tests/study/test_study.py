@@ -236,7 +236,7 @@ def test_a_scheduler_that_does_not_answer(monkeypatch, capsys):
         ("--env Pendulum-v1 Acrobot-v1", "Name that task too"),
         ("--env CartPole-v1 Acrobot-v1 -n 300", "n_timesteps is 200 there"),
         ("--out new --env CartPole-v1 Acrobot-v1 --goal 5", "goal"),
-        ("--out new --env CartPole-v1 Blackjack-v1", "evv cannot run on Blackjack-v1"),
+        ("--out new --env CartPole-v1 Blackjack-v1 -params policy:MlpPolicy", "evv cannot run on Blackjack-v1"),
         ("--out new --env Pendulum-v1 CartPole-v1 --methods sb3-sac", "sb3-sac cannot run on CartPole-v1"),
         ("--out new --methods evm=evv gamma:0.5", "name of its own"),
         ("--out new --methods ../up=evv gamma:0.5", "cannot name a variant"),

@@ -217,6 +217,15 @@ def test_evac_trains_on_any_observations_with_no_file(space, policy, monkeypatch
     assert run("enjoy --algo evac --env Own-v0 --no-render -n 3") == 0
 
 
+def test_the_automatic_policy_sees_what_vec_wrappers_and_normalizing_leave(monkeypatch):
+    register(monkeypatch, lambda: Shows(spaces.Dict(view=image(36, 36, 3), level=spaces.Discrete(3))))
+    wrapper = {"stable_baselines3.common.vec_env.VecExtractDictObs": {"key": "view"}}
+    entry = {"policy": "auto", "vec_env_wrapper": [wrapper]}
+    normalizing = (False, True, {"norm_obs": False})
+    policies = [auto_policy.resolve(entry | {"normalize": each}, "Own-v0")["policy"] for each in normalizing]
+    assert policies == ["CnnPolicy", "MlpPolicy", "CnnPolicy"]
+
+
 def test_the_automatic_policy_sees_what_the_wrappers_leave():
     raw = auto_policy.resolve({"policy": "auto"}, "MiniGrid-Empty-5x5-v0")
     assert raw == {"policy": "MlpPolicy", "env_wrapper": ["minigrid.wrappers.FlatObsWrapper"]}

@@ -1,9 +1,13 @@
 """``policy: auto``, which picks the policy by the environment's observations."""
 
+from collections.abc import Callable
+from typing import cast
+
 import gymnasium as gym
 from gymnasium import spaces
 from rl_zoo3.utils import get_wrapper_class
 from stable_baselines3.common.preprocessing import is_image_space, is_image_space_channels_first
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from sb3_ev.algorithms.common.description import Settings
 from sb3_ev.zoo.config.settings import spelled_out
@@ -19,9 +23,10 @@ def resolve(entry: Settings, env_id: str) -> Settings:
     settings = spelled_out(entry)
     wrap = get_wrapper_class(settings) or (lambda env: env)
     with wrap(gym.make(env_id, **settings.get("env_kwargs", {}))) as env:
-        space = env.observation_space
+        wrap_all = cast(Callable[[VecEnv], VecEnv] | None, get_wrapper_class(settings, "vec_env_wrapper"))
+        space = (wrap_all(DummyVecEnv([lambda: env])) if wrap_all else env).observation_space
     if isinstance(space, _PLAIN_SPACES):
-        return entry | {"policy": "CnnPolicy" if _is_large_image(space) else "MlpPolicy"}
+        return entry | {"policy": "CnnPolicy" if _is_large_image(space) and _keeps_images(settings) else "MlpPolicy"}
     if isinstance(space, spaces.Dict) and all(map(_suits_multi_input, space.values())):
         return entry | {"policy": "MultiInputPolicy"}
     if isinstance(space, spaces.Dict) and type(space.get("mission")).__name__ == "MissionSpace":
@@ -37,6 +42,13 @@ def _is_large_image(space: spaces.Space) -> bool:
     if not (isinstance(space, spaces.Box) and is_image_space(space)):
         return False
     return min(space.shape[1:] if is_image_space_channels_first(space) else space.shape[:2]) >= _SMALLEST_IMAGE
+
+
+def _keeps_images(settings: Settings) -> bool:
+    """SB3's CNN takes normalized observations for an image only if it is told to."""
+    normalize = settings.get("normalize")
+    is_normalized = normalize.get("norm_obs", True) if isinstance(normalize, dict) else normalize
+    return not is_normalized or "normalize_images" in settings.get("policy_kwargs", {})
 
 
 def _suits_multi_input(space: spaces.Space) -> bool:

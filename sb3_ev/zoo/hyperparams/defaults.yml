@@ -1,4 +1,4 @@
 # The constructors' own defaults, for any environment.
 default:
-  policy: MlpPolicy
+  policy: auto
   n_timesteps: !!float 1e5

@@ -1,6 +1,6 @@
 # Tuned for the seconds that it takes to reach each task's goal (GoToDoor: for reward), on seeds from 100 up.
 default:
-  policy: MlpPolicy
+  policy: auto
   n_timesteps: !!float 1e5
 
 CartPole-v1:

@@ -1,6 +1,6 @@
 # The settings tuned for EVPG, with centring as the only baseline.
 default:
-  policy: MlpPolicy
+  policy: auto
   center_returns: true
   n_timesteps: !!float 1e5
 

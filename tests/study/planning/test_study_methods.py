@@ -5,6 +5,7 @@ import json
 import shutil
 from pathlib import Path
 
+import gymnasium as gym
 import pytest
 from gymnasium import spaces
 from toys import Toy
@@ -157,3 +158,14 @@ def test_evac_joins_a_study_of_format_1():
     for seeds in (1, 2):
         summary = compare("CartPole-v1", ["evac"], seeds=seeds, **options).summary
     assert summary["seeds"].to_dict() == {"reinforce": 2, "evv": 2, "evac": 2}
+
+
+@pytest.mark.parametrize("conf_file", [None, "defaults"])
+def test_a_dict_task_needs_no_settings(register, conf_file):
+    def make():
+        env = Toy()
+        return gym.wrappers.TransformObservation(env, lambda x: {"x": x}, spaces.Dict(x=env.observation_space))
+
+    methods = ["reinforce", "evv", "evac", "sb3-a2c"]
+    assert not compare(register("Dict-v0", make), methods, conf_file=conf_file, **SMALL).failures
+    assert {stored(method)["policy"] for method in methods} == {"MultiInputPolicy"}
