@@ -183,8 +183,7 @@ def test_a_command_that_another_overtakes_while_it_plans_is_refused(register):
     assert json.loads(Path("study/study.json").read_text())["settings"]["hyperparams"]["gamma"] == 0.5
 
 
-@pytest.mark.usefixtures("no_figures")
-def test_a_dask_cluster_that_loses_a_worker_gives_the_local_curves(start):
+def cluster(start):
     """Its scheduler lacks this package, and its worker is a daemon, as Dask's are by default."""
     Path("bare_dask.py").write_text(
         "import runpy, sys\nsys.modules['sb3_ev'] = None\nrunpy.run_module('dask', run_name='__main__')"
@@ -193,8 +192,22 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_curves(start):
     start("bare_dask", "scheduler", "--port", 0, "--scheduler-file", "scheduler.json", *quiet)
     wait_for(lambda: Path("scheduler.json").exists() and "}" in Path("scheduler.json").read_text())
     address = json.loads(Path("scheduler.json").read_text())["address"]
-    nanny = psutil.Process(start("dask", "worker", address, "--nthreads", 2, *quiet).pid)
+    return address, psutil.Process(start("dask", "worker", address, "--nthreads", 2, *quiet).pid)
 
+
+@pytest.mark.usefixtures("no_figures")
+def test_a_run_that_kills_its_dask_worker_fails_alone(start, monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES", "0")  # It saves three restarts.
+    address, _ = cluster(start)
+    Path("switch").write_text("die")
+    assert main(troubled(f"--seeds 5 --scheduler {address}")) == 1
+    assert list(curves("study")) == [f"runs/evv/seed-{seed}.csv" for seed in (0, 2, 3, 4)]
+    assert "KilledWorker" in Path("study/runs/evv/seed-1.error").read_text()
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_a_dask_cluster_that_loses_a_worker_gives_the_local_curves(start):
+    address, nanny = cluster(start)
     Path("switch").write_text("hang")
     study = start("sb3_ev", *troubled(f"--seeds 5 --scheduler {address}"))
     wait_for(Path("switch.pid").exists)

@@ -5,11 +5,13 @@ import os
 import signal
 import sys
 import threading
+import uuid
 from asyncio import CancelledError
 from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
 from functools import partial
+from typing import TYPE_CHECKING
 
 import cloudpickle
 import loky
@@ -18,8 +20,13 @@ from loky.backend import get_context
 
 from sb3_ev.study.running.run import Result, Run, execute
 
+if TYPE_CHECKING:
+    import distributed
+
 Results = Generator[tuple[Run, Result], None, None]
 _CONNECT_SECONDS = 10
+#: Where the scheduler keeps the worker on which each run last started.
+_STARTED_ON = "sb3-ev"
 _FILES_PER_JOB, _OTHER_FILES = 10, 100
 
 
@@ -96,12 +103,6 @@ def on_dask(runs: Sequence[Run], address: str) -> Results:
     """The scheduler gives a lost worker's runs to the others."""
     import distributed
 
-    # A scheduler unpickles its tasks. A local function goes by value and the run as bytes, so it imports none of ours.
-    def unpack_and_execute(packed: bytes) -> bytes:
-        import pickle
-
-        return pickle.loads(packed)()
-
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except OSError as error:
@@ -109,21 +110,52 @@ def on_dask(runs: Sequence[Run], address: str) -> Results:
     with client:
         if not client.nthreads():
             print(f"Waiting for workers. Start one with: dask worker {address} --nthreads 1", file=sys.stderr)
-        futures = {
-            client.submit(unpack_and_execute, cloudpickle.dumps(partial(_on_worker, run)), pure=False): run
-            for run in runs
-        }
-        for future in distributed.as_completed(futures, loop=client.loop):
-            try:
-                result = cloudpickle.loads(future.result())
-            except (Exception, CancelledError) as error:
-                result = Result.failure(error)
-                if isinstance(error, ImportError):
-                    result.error = f"{result.error}. Install sb3-ev and the environment's packages on every worker."
-            yield futures.pop(future), result
+        while runs:
+            bystanders = yield from _submit(client, runs)
+            if len(bystanders) == len(runs):  # Workers die before any run starts, and would do so again.
+                yield from bystanders
+                return
+            runs = [run for run, _ in bystanders]
 
 
-def _on_worker(run: Run) -> bytes:
+def _submit(
+    client: "distributed.Client", runs: Sequence[Run]
+) -> Generator[tuple[Run, Result], None, list[tuple[Run, Result]]]:
+    """Dask gives up on all that waited on a worker that keeps dying. Those that had not started there are returned."""
+    import distributed
+
+    # A scheduler unpickles its tasks. A local function goes by value and the run as bytes, so it imports none of ours.
+    def unpack_and_execute(packed: bytes) -> bytes:
+        import pickle
+
+        return pickle.loads(packed)()
+
+    keyed = {f"run-{uuid.uuid4().hex}": run for run in runs}
+    futures = distributed.as_completed(loop=client.loop)
+    for key, run in keyed.items():
+        futures.add(client.submit(unpack_and_execute, cloudpickle.dumps(partial(_on_worker, run, key)), key=key))
+    bystanders = []
+    for future in futures:
+        run = keyed[future.key]
+        try:
+            result = cloudpickle.loads(future.result())
+        except (Exception, CancelledError) as error:
+            result = Result.failure(error)
+            if isinstance(error, ImportError):
+                result.error = f"{result.error}. Install sb3-ev and the environment's packages on every worker."
+            elif isinstance(error, distributed.KilledWorker):
+                started_on = client.get_metadata([_STARTED_ON, future.key], None)
+                if started_on != error.last_worker.address:
+                    bystanders.append((run, result))
+                    continue
+        yield run, result
+    return bystanders
+
+
+def _on_worker(run: Run, key: str) -> bytes:
+    import distributed
+
     # Dask's workers are daemons, which multiprocessing forbids to start the processes that some simulators need.
     multiprocessing.current_process().daemon = False
-    return cloudpickle.dumps(execute(run))
+    announce = partial(distributed.get_client().set_metadata, [_STARTED_ON, key], distributed.get_worker().address)
+    return cloudpickle.dumps(execute(run, announce))

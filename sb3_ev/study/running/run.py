@@ -6,7 +6,7 @@ import platform
 import threading
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import dataclass, field
@@ -183,10 +183,11 @@ def prepared(run: Run) -> Iterator[tuple[BaseAlgorithm, list[BaseCallback], VecE
             env.close()
 
 
-def execute(run: Run) -> Result:
+def execute(run: Run, on_start: Callable[[], object] = lambda: None) -> Result:
     """Train on one torch thread. An error is returned, not raised."""
     with _ONE_AT_A_TIME, one_torch_thread():
         try:
+            on_start()
             return _train(run)
         except (Exception, SystemExit) as error:  # A simulator may answer trouble with sys.exit.
             return Result.failure(error)
