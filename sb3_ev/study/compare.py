@@ -11,7 +11,6 @@ from itertools import islice
 from pathlib import Path
 
 import pandas as pd
-import torch
 from tqdm import tqdm
 
 from sb3_ev import zoo
@@ -28,6 +27,7 @@ from sb3_ev.study.storage.scale import Scale
 from sb3_ev.study.storage.task_folders import TaskFolders
 from sb3_ev.support import checks, extras
 from sb3_ev.zoo.config.files import check_env_id
+from sb3_ev.zoo.config.settings import check_device
 
 _MOST_SEEDS = 10_000
 _MOST_PROBE_EPISODES = 100_000
@@ -107,7 +107,9 @@ def compare(
     shared = SharedSettings.among(list(folders.values()))
     chosen = choose([methods] if isinstance(methods, str | Variant) else methods, shared.variants)
     overrides = (hyperparams or {}) | ({} if n_timesteps is None else {"n_timesteps": n_timesteps})
-    command = Command(chosen, conf_file, overrides, _measuring(probes, probe_episodes, goal), packages, _device(device))
+    command = Command(
+        chosen, conf_file, overrides, _measuring(probes, probe_episodes, goal), packages, check_device(device)
+    )
     plans = [TaskPlan(env_id, folders[env_id], command, shared) for env_id in env_ids]
     for note in dict.fromkeys(note for plan in plans for note in plan.notes()):
         print(note, file=sys.stderr)
@@ -153,13 +155,6 @@ def _measuring(probes: int, probe_episodes: int, goal: float | None) -> StudySet
         "probe_episodes": int(probe_episodes),
         "goal": None if goal is None else float(goal),
     }
-
-
-def _device(device: str) -> str:
-    try:
-        return "auto" if device == "auto" else str(torch.device(device))
-    except (RuntimeError, TypeError):
-        raise ValueError(f"device must be auto, cpu, cuda or another of torch's devices, not {device!r}.") from None
 
 
 def _seed_list(seeds: int | Iterable[int]) -> list[int]:

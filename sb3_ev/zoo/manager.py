@@ -28,6 +28,7 @@ from sb3_ev.zoo.search import spaces, trials
 
 class Manager(trials.SearchManager):
     vec_env_class: Callable[..., VecEnv]
+    device: str
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -58,6 +59,8 @@ class Manager(trials.SearchManager):
         if self.storage and self.study_name and self.trial_id is not None:
             entry |= {key: value for key, value in self._trial_settings(entry).items() if key not in by_flags}
         check_entry(entry, ALGORITHMS[self.algo])
+        if (device := entry.pop("device", None)) and self.device == "auto":
+            self.device = device
         entry = auto_policy.resolve(entry, env_id)
         # enjoy builds its environment from this record. The policy's arguments stay as they were typed.
         record = spelled_out(entry)

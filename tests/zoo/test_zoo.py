@@ -17,7 +17,7 @@ from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.cli import main
 from sb3_ev.study.planning.pinned import PinnedDefaults
 from sb3_ev.study.planning.settings import read_settings
-from sb3_ev.zoo.config import files
+from sb3_ev.zoo.config import files, settings
 
 CLEAN = """\
 CartPole-v1:
@@ -143,6 +143,19 @@ def test_a_recipe_by_flag_adds_to_the_files():
     assert (recipe.first_kl, recipe.centring_memory, recipe.scale_actions) == (0.03, 0.5, False)
     assert train(content, "-params", "recipe:None") == 0
     assert trained(2)._recipe == EVPG._recipe_class()
+
+
+def test_the_device_can_be_a_setting_and_the_flag_wins(capsys):
+    assert train(CLEAN + "  device: meta\n") == 2  # It holds no numbers.
+    assert "Using meta device" in capsys.readouterr().out
+    assert train(CLEAN + "  device: meta\n", "--device", "cpu") == train(CLEAN, "-params", "device:cpu") == 0
+
+
+def test_the_keys_that_a_message_offers_are_all_taken(capsys):
+    assert train(CLEAN + "  zzz: 1\n") == 2
+    offered = set(re.search(r"Choose from: (.*)\.", capsys.readouterr().err)[1].split(", "))
+    assert offered > {"gamma", "device"}
+    settings.check_names(dict.fromkeys(offered), EVPG)
 
 
 def test_bare_words_on_the_command_line():

@@ -105,7 +105,7 @@ class TaskPlan:
         return text.plain(settings, by_type=self._version == 1)
 
     def _refuse_unused(self, running: list[str]) -> None:
-        taken = {"max_updates"}.union(*map(methods.family_arguments, running))
+        taken = {"max_updates", "device"}.union(*map(methods.family_arguments, running))
         for key in () if self._before else self.command.overrides:
             if key not in taken and not self._settings.reach[key] & set(running):
                 raise ValueError(
@@ -153,7 +153,8 @@ class TaskPlan:
         for method in self.command.methods:
             if earlier := self._shared.variants.get(method.name):
                 old, new = (
-                    text.plain({"method": v.method, **canonicalize(dict(v.hyperparams))}) for v in (earlier, method)
+                    text.plain({"method": v.method, **canonicalize(dict(v.hyperparams)), "device": None})
+                    for v in (earlier, method)
                 )
                 found += [f"{method.name}'s {difference}" for difference in text.differences(old, new)]
         known = {name: Variant(name, name) for name in methods.ours()} | self._shared.variants
@@ -183,8 +184,10 @@ class TaskPlan:
                 for key, value in stored.items()
             }
         env_spec, command = cloudpickle.dumps(gym.spec(self.env_id)), self.command
+        devices = (canonicalize(dict(method.hyperparams)).get("device"), command.device, self._settings.device)
+        device = next((each for each in devices if each and each != "auto"), "auto")
         return Run(
-            *(self.env_id, row, 0, method.algo, hyperparams, recipe, env_spec, command.gym_packages, command.device),
+            *(self.env_id, row, 0, method.algo, hyperparams, recipe, env_spec, command.gym_packages, device),
             separate_envs=self._version > 1,
             probes=command.measuring["probes"],
             probe_episodes=command.measuring["probe_episodes"],

@@ -28,10 +28,12 @@ class TaskSettings:
 
     :ivar by_family: those of the lead family, and of each other one that the study has
     :ivar reach: for each setting that the user gave, the families that get it
+    :ivar device: the one that they name. It is not stored, so it may change.
     """
 
     by_family: dict[str, Settings]
     reach: dict[str, set[str]]
+    device: str | None
 
     @property
     def shared(self) -> Settings:
@@ -59,6 +61,7 @@ def read_settings(
     # With no file named, each family has its own packaged entry, and only the overrides are for all.
     given = overlaid(pinned.entry(conf_file, env_id), overrides) if conf_file else overrides
     given.pop("criterion", None)
+    device = given.pop("device", None)
     reach = _reach(given, running, pinned)
 
     def dealt(family: str) -> Settings:
@@ -76,7 +79,7 @@ def read_settings(
             own = {key: value for key, value in dealt(family).items() if key not in TASK_KEYS}
             own = overlaid({"n_envs": 1} | pinned.defaults_of(family) | _on_task(tuned, shared), own)
             by_family[family] = own | {"policy": shared["policy"]}
-    return TaskSettings(by_family, reach)
+    return TaskSettings(by_family, reach, device)
 
 
 def _packaged_entry(env_id: str, task_from: str, pinned: PinnedDefaults) -> Settings:
@@ -163,6 +166,7 @@ def variant_settings(variant: Variant, env_id: str, settings: TaskSettings) -> S
                 "Set it for the whole study, in --hyperparams."
             )
         hyperparams = overlaid(hyperparams, canonicalize(dict(variant.hyperparams)))
+        hyperparams.pop("device", None)
     if algo in ALGORITHMS:
         check_entry(hyperparams, ALGORITHMS[algo])
     else:

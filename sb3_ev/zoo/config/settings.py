@@ -2,6 +2,9 @@
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
+
+import torch
 
 from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.algorithms.common import arguments
@@ -19,7 +22,7 @@ POLICY_KEYS = frozenset({"net_arch", "activation_fn", "ortho_init", "log_std_ini
 #: Above these, a count is a slip that would fill the memory before anything could say so.
 MOST = {"n_envs": 10_000, "frame_stack": 1_000}
 
-_SET_BY_FLAGS = frozenset({"env", "seed", "verbose", "device", "tensorboard_log"})
+_SET_BY_FLAGS = frozenset({"env", "seed", "verbose", "tensorboard_log"})
 _SCHEDULE = re.compile(f"(?i)lin(?:ear)?_({spelling.NUMBER})")
 
 
@@ -37,6 +40,8 @@ def _canonical(key: str, value: object) -> object:
         return _count(key, value)
     if key == "env_kwargs":
         return structured.keywords(key, value)
+    if key == "device":
+        return check_device(value)
     if key == "recipe":
         return structured.keywords(key, value) or None
     if not isinstance(value, str):
@@ -58,6 +63,13 @@ def _count(key: str, value: object) -> int:
     return 0 if key not in ZOO_KEYS and value == 0 else checks.count(key, value)
 
 
+def check_device(device: object) -> str:
+    name = str(device).lower()
+    with suppress(RuntimeError):
+        return name if name == "auto" else str(torch.device(name))
+    raise ValueError(f"device must be auto, cpu, cuda or another of torch's devices, not {device!r}.")
+
+
 def overlaid(entry: Settings, changes: Settings) -> Settings:
     """Canonical settings with others on top. A recipe lists single changes, so two of them add up."""
     if entry.get("recipe") and changes.get("recipe"):
@@ -68,7 +80,7 @@ def overlaid(entry: Settings, changes: Settings) -> Settings:
 def check_names(entry: Settings, algorithm: type[Algorithm]) -> None:
     if by_flags := sorted(_SET_BY_FLAGS & entry.keys()):
         raise ValueError(f"{by_flags[0]} is set on the command line, not among the hyperparameters. Remove it.")
-    known = arguments.argument_names(algorithm)
+    known = arguments.argument_names(algorithm) - _SET_BY_FLAGS
     if misplaced := sorted((POLICY_KEYS - known) & entry.keys()):
         raise ValueError(f"{misplaced[0]} is the policy's. Write it as policy_kwargs: dict({misplaced[0]}=...).")
     arguments.refuse_unknown(algorithm, entry, known | ZOO_KEYS)

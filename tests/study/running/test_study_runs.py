@@ -164,3 +164,12 @@ def test_the_device_reaches_the_model_and_may_change(register, monkeypatch):
     assert compare(env, "sb3-a2c", seeds=1, device="meta", out="meta", **options).failures  # It holds no numbers.
     compare(env, "evv", seeds=1, device="cpu", **options)
     assert compare(env, "evv", seeds=2, **options).summary["seeds"].item() == 2
+
+
+def test_the_device_can_be_a_setting_and_is_not_stored(register):
+    env, options = register("Toy-v0", Toy), {"n_timesteps": 10, "probes": 0, "seeds": 1}
+    methods = ["sb3-a2c", Variant("own", "sb3-a2c", {"device": "CPU"})]
+    assert list(compare(env, methods, hyperparams={"device": "meta"}, **options).failures) == [("sb3-a2c", 0)]
+    assert not compare(env, [*methods, "evv"], hyperparams={"device": "meta"}, device="cpu", **options).failures
+    assert not compare(env, ["evac", Variant("own", "sb3-a2c")], **options).failures
+    assert not any("device" in path.read_text() for path in Path("study/runs").rglob("*.json"))
