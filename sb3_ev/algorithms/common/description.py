@@ -14,8 +14,8 @@ CRITERION_LABELS = {"a2c": "A2C criterion", "evm": "EVm", "evv": "EVv", "evs": "
 class Draw(Protocol):
     """Draws the parameters of one trial of a search, unless the user has fixed the ``setting`` that they are for.
 
-    A parameter is the setting of its name, except for these: ``one_minus_X`` gives 1 - X, and a true ``X_falls``
-    makes X fall linearly to zero.
+    A parameter is the setting of its name, except for these: ``one_minus_X`` gives 1 - X, a true ``X_falls``
+    makes X fall linearly to zero, and a true ``default_X`` makes X None.
     """
 
     #: The file's settings, and the names of those that the user has fixed.
@@ -35,10 +35,18 @@ class Draw(Protocol):
         """The policy's size and activation."""
 
 
+def draws_default(draw: Draw, setting: str) -> bool:
+    """Whether the trial leaves a setting to the algorithm's own schedule."""
+    return bool(draw.choice(f"default_{setting}", [False, True], setting))
+
+
 def draw_basics(draw: Draw) -> None:
     draw.number("one_minus_gamma", 1e-3, 0.1, "gamma")
-    draw.number("ent_coef", 1e-4, 0.1)
     draw.network()
+
+
+def draw_ent_coef(draw: Draw) -> None:
+    draw.number("ent_coef", 1e-4, 0.1)
 
 
 def draw_target_kl(draw: Draw) -> None:
@@ -49,7 +57,10 @@ def draw_target_kl(draw: Draw) -> None:
 def draw_step_batches(draw: Draw) -> None:
     """The settings of any class that takes a natural step on a batch of steps."""
     draw_basics(draw)
-    draw_target_kl(draw)
+    if not draws_default(draw, "ent_coef"):
+        draw_ent_coef(draw)
+    if not draws_default(draw, "target_kl"):
+        draw_target_kl(draw)
     draw.choice("n_steps", [None, 64, 128, 256, 512, 1024, 2048])
 
 

@@ -12,7 +12,9 @@ from sb3_ev.algorithms.common.description import (
     criterion_label,
     draw_basics,
     draw_criterion,
+    draw_ent_coef,
     draw_target_kl,
+    draws_default,
 )
 
 _CENTRING: dict[str, Settings] = {"": {}, "-centred": {"center_returns": True}, "-uncentred": {"center_returns": False}}
@@ -37,6 +39,7 @@ def _forced(settings: Settings) -> Settings:
 
 def _search_reinforce(draw: Draw) -> None:
     draw_basics(draw)
+    draw_ent_coef(draw)
     draw.choice("discount_steps", [True, False])
     if "n_episodes" not in draw.fixed:
         draw.choice("group_size", [1, 2, 4])
@@ -46,7 +49,8 @@ def _search_reinforce(draw: Draw) -> None:
     by_optimizer = any(name in draw.fixed for name in ("learning_rate", *_NATURAL_STEP))
     step = None if by_optimizer else draw.choice("step", ["optimizer", "natural"])
     if (step or draw.settings.get("step")) == "natural":
-        draw_target_kl(draw)
+        if not draws_default(draw, "target_kl"):
+            draw_target_kl(draw)
         return
     draw.number("learning_rate", 3e-4, 3e-2)
     draw.choice("n_epochs", [1, 4, 10])
@@ -56,7 +60,8 @@ def _search_reinforce(draw: Draw) -> None:
 
 def _search_evpg(draw: Draw) -> None:
     draw_criterion(draw)
-    draw.number("baseline_learning_rate", 3e-4, 3e-2)
+    if not draws_default(draw, "baseline_learning_rate"):
+        draw.number("baseline_learning_rate", 3e-4, 3e-2)
     _search_reinforce(draw)
 
 

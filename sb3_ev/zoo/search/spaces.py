@@ -61,6 +61,8 @@ def to_hyperparams(algo: str, sampled: Settings, settings: Settings | None = Non
     for name in sampled:
         if name.startswith("one_minus_"):
             chosen[name.removeprefix("one_minus_")] = 1 - chosen.pop(name)
+        elif name.startswith("default_") and chosen.pop(name):
+            chosen[name.removeprefix("default_")] = None
         elif name.endswith("_falls") and chosen.pop(name):
             falling = name.removesuffix("_falls")
             chosen[falling] = f"lin_{chosen[falling]}"

@@ -34,3 +34,14 @@ def test_every_draw_of_the_search_makes_a_model(algo):
         drawn["n_episodes" if ALGORITHMS[algo]._description.whole_episodes else "n_steps"] for drawn in draws
     ]
     assert any(callable(drawn["target_kl"]) for drawn in draws)
+
+
+@pytest.mark.parametrize(
+    ("algo", "setting"),
+    [("evac", "target_kl"), ("evac", "ent_coef"), ("reinforce", "target_kl"), ("evpg", "baseline_learning_rate")],
+)
+def test_the_search_draws_a_default_schedule_unless_the_setting_is_fixed(algo, setting):
+    study = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed=0))
+    options = {"settings": {"step": "natural", setting: 0.5}, "fixed": ["step"]}
+    assert {sample(algo, study.ask(), **options)[setting] is None for _ in range(20)} == {False, True}
+    assert not any(setting in sample(algo, study.ask(), fixed=[setting]) for _ in range(10))
