@@ -104,6 +104,12 @@ class Manager(trials.SearchManager):
                 ) from error
             raise
 
+    def create_callbacks(self) -> None:
+        if self.algo not in ALGORITHMS:
+            return super().create_callbacks()
+        with masking.evaluating_with(EvalCallback=masking.MaskAwareEvalCallback):
+            return super().create_callbacks()
+
     def setup_experiment(self) -> tuple[BaseAlgorithm, Settings] | None:
         is_new = not os.path.exists(self.save_path)
         try:
@@ -144,11 +150,7 @@ def install() -> None:
 
 @cache
 def _patch() -> None:
-    vars(exp_manager).update(
-        EvalCallback=masking.MaskAwareEvalCallback,
-        TrialEvalCallback=trials.TrialScorer,
-        get_latest_run_id=run_folders.latest_run_id,
-    )
+    vars(exp_manager).update(get_latest_run_id=run_folders.latest_run_id)
     # Both commands build their parser and use it within one function, so this is the only way in.
     argparse = SimpleNamespace(ArgumentParser=Parser)
     vars(importlib.import_module("rl_zoo3.train")).update(ExperimentManager=Manager, argparse=argparse)

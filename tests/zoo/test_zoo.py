@@ -9,6 +9,9 @@ import gymnasium as gym
 import optuna
 import pytest
 import yaml
+from rl_zoo3 import exp_manager
+from rl_zoo3.callbacks import TrialEvalCallback
+from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.monitor import load_results
 from toys import Masked, weights
 
@@ -225,6 +228,15 @@ def test_a_users_own_zoo_script():
     assert EVPG.load("logs/evpg/CartPole-v1_1/CartPole-v1.zip").num_timesteps >= 50
 
 
-def test_zoos_own_algorithms_are_left_alone():
+def test_zoos_own_algorithms_keep_zoos_evaluation_or_the_users(monkeypatch):
+    assert train(CLEAN) == train(CLEAN, "-optimize", "--n-trials", "1", "--no-optim-plots") == 0
+    assert (exp_manager.EvalCallback, exp_manager.TrialEvalCallback) == (EvalCallback, TrialEvalCallback)
+
+    class Own(EvalCallback):
+        def _on_training_end(self):
+            Path("evaluated").touch()
+
+    monkeypatch.setattr(exp_manager, "EvalCallback", Own)
     assert main(["train", "--algo", "a2c", "-n", "50"]) == 0
     assert Path("logs/a2c/CartPole-v1_1/CartPole-v1.zip").is_file()
+    assert Path("evaluated").exists()

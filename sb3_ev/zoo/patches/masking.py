@@ -1,10 +1,13 @@
 """Zoo evaluates without action masks. These stand-ins obey them."""
 
 from collections import ChainMap
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
+from rl_zoo3 import exp_manager
 from sb3_contrib.common.maskable.callbacks import MaskableEvalCallback
 from sb3_contrib.common.maskable.utils import get_action_masks
 from stable_baselines3.common.callbacks import EvalCallback
@@ -20,6 +23,17 @@ class MaskAwareEvalCallback(MaskableEvalCallback):
 
     def _on_step(self) -> bool:
         return super()._on_step() if is_maskable(self.model.policy_class) else EvalCallback._on_step(self)
+
+
+@contextmanager
+def evaluating_with(**callbacks: type[EvalCallback]) -> Iterator[None]:
+    """Zoo's manager finds its callbacks in its module. Other algorithms keep Zoo's, or what a user has put there."""
+    usual = {name: getattr(exp_manager, name) for name in callbacks}
+    vars(exp_manager).update(callbacks)
+    try:
+        yield
+    finally:
+        vars(exp_manager).update(usual)
 
 
 def patch_enjoy(enjoy: ModuleType) -> None:

@@ -22,7 +22,7 @@ class TrialScorer(TrialEvalCallback, masking.MaskAwareEvalCallback):
     """Scores the finished model. Zoo's last evaluation comes before the last update, or never if a run ends early."""
 
     def _on_training_end(self) -> None:
-        if isinstance(self.model, tuple(ALGORITHMS.values())) and not self.is_pruned:
+        if not self.is_pruned:
             self.eval_freq = 1
             masking.MaskAwareEvalCallback._on_step(self)
 
@@ -52,7 +52,7 @@ class SearchManager(_ZooManager):
         if isinstance(general, partial) and general.func is spaces.sample:  # Not one of the user's own.
             samplers[self.algo] = partial(general, settings=self._hyperparams, fixed=self.custom_hyperparams or ())
         try:
-            with subprocesses.closing_safely():
+            with subprocesses.closing_safely(), masking.evaluating_with(TrialEvalCallback=TrialScorer):
                 return super().hyperparameters_optimization()
         finally:
             samplers[self.algo] = general
