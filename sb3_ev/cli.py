@@ -54,7 +54,7 @@ def _compare(seeds: int = 10, first_seed: int = 0, **options: Any) -> int:
     return 1 if result.failures else 0
 
 
-def _plot(folder: str, scale: str | None = None, **options: Any) -> int:
+def _plot(folder: str, scale: str | None = None, against: str | None = None, **options: Any) -> int:
     from sb3_ev.study.report.figures import plot
     from sb3_ev.study.report.tables import report
     from sb3_ev.study.stats.results import Study
@@ -63,6 +63,8 @@ def _plot(folder: str, scale: str | None = None, **options: Any) -> int:
     if scale:
         store_scale(folder, scale)
     study = Study(folder)
+    if against:
+        study.set_against(against)
     try:
         report(study)
     finally:
@@ -139,6 +141,7 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument("folder", help="the study's folder")
     for add in (compare.add_argument, plot.add_argument):
         add("--scale", metavar="FILE", help="a YAML file with each task's random and good reward, for the scores")
+        add("--against", metavar="METHOD", help="set the others against this one, seed by seed (default: the first)")
         add("--formats", nargs="+", choices=["png", "pdf", "svg"], help="the figures' formats (default: png)")
         add(
             "--by",

@@ -15,12 +15,13 @@ from tqdm import tqdm
 
 from sb3_ev import zoo
 from sb3_ev.algorithms.common.description import Settings
-from sb3_ev.study.methods import DEFAULT_METHODS, Variant, choose
+from sb3_ev.study.methods import DEFAULT_METHODS, Variant, choose, find_row
 from sb3_ev.study.planning.plan import Command, SharedSettings, TaskPlan
 from sb3_ev.study.report.figures import check_figure_options, plot
 from sb3_ev.study.report.tables import report
 from sb3_ev.study.running import executors
 from sb3_ev.study.running.run import Run
+from sb3_ev.study.stats.differences import of_study
 from sb3_ev.study.stats.results import Study
 from sb3_ev.study.storage.folder import StudyFolder, StudySettings
 from sb3_ev.study.storage.scale import Scale
@@ -42,12 +43,14 @@ class Comparison:
     :ivar failures: the error of each run that failed, by method and seed; across tasks, by task, method and seed
     :ivar figures: the paths of the figures
     :ivar scores: across tasks, each method's mean score on each task, as in ``scores.csv``
+    :ivar differences: each method against one other, seed by seed, as in ``differences.csv``; None with one method
     """
 
     summary: pd.DataFrame
     failures: dict[tuple[str | int, ...], str]
     figures: list[Path]
     scores: pd.DataFrame | None = None
+    differences: pd.DataFrame | None = None
 
 
 def compare(
@@ -63,6 +66,7 @@ def compare(
     probe_episodes: int = 50,
     goal: float | None = None,
     scale: Scale | None = None,
+    against: str | None = None,
     by: str | None = None,
     formats: Sequence[str] = ("png",),
     jobs: int = 1,
@@ -85,6 +89,7 @@ def compare(
     :param probe_episodes: the episodes of each measurement
     :param goal: on one task, end a run when its last 20 training episodes average this, and report how soon
     :param scale: for each task, the rewards that score 0 and 100: a YAML file, or a mapping from task to pair
+    :param against: the method that paired differences are taken from; by default the table's first
     :param by: draw the figures by ``"step"``, ``"update"`` or ``"second"``
     :param formats: the figures' formats: any of ``"png"``, ``"pdf"`` and ``"svg"``
     :param jobs: the number of local processes
@@ -111,6 +116,9 @@ def compare(
         chosen, conf_file, overrides, _measuring(probes, probe_episodes, goal), packages, check_device(device)
     )
     plans = [TaskPlan(env_id, folders[env_id], command, shared) for env_id in env_ids]
+    if against:
+        rows = {facts["method"] for facts in shared.runs} | {run.method for plan in plans for run in plan.runs}
+        against = find_row(against, rows)
     for note in dict.fromkeys(note for plan in plans for note in plan.notes()):
         print(note, file=sys.stderr)
     # Seed by seed, so that an interrupted study is a smaller fair one.
@@ -129,11 +137,13 @@ def compare(
     }
 
     study = Study(out)
+    if against in study.methods:  # Its runs may all have failed.
+        study.set_against(against)
     try:
         summary = report(study)
     finally:  # A table that is open in a spreadsheet keeps no figure from being drawn.
         figures = plot(study, by, formats) if study.tasks else []
-    return Comparison(summary, failures, figures, study.scores.by_task() if study.scores else None)
+    return Comparison(summary, failures, figures, study.scores.by_task() if study.scores else None, of_study(study))
 
 
 def _check_jobs(jobs: int, scheduler: str | None) -> int:

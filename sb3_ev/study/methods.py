@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from rl_zoo3 import ALGOS
@@ -121,6 +121,14 @@ def choose(methods: Iterable[str | Variant], stored: Mapping[str, Variant]) -> l
     if not chosen:
         raise ValueError(f"Name at least one method: {', '.join(built_in())}.")
     return list(chosen.values())
+
+
+def find_row(typed: str, rows: Collection[str]) -> str:
+    """The row that the others are to be set against."""
+    for name in (typed, _spelled(str(typed))):
+        if name in rows:
+            return name
+    raise ValueError(f"The study has no {typed!r} to set the others against. {checks.suggestion(str(typed), rows)}")
 
 
 def _spelled(name: str) -> str:

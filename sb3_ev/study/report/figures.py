@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from sb3_ev.study.report import drawing
 from sb3_ev.study.report.score_figures import ScoreFigures
+from sb3_ev.study.report.tables import report
 from sb3_ev.study.report.task_figures import TaskFigures
 from sb3_ev.study.stats.results import AXES, Study
 from sb3_ev.study.stats.summary import default_axis
@@ -23,16 +24,21 @@ def check_figure_options(by: str | None, formats: Sequence[str]) -> None:
         raise ValueError(f"formats must be among {FORMATS}, not {formats!r}.")
 
 
-def plot(folder: str | Path | Study, by: str | None = None, formats: Sequence[str] = ("png",)) -> list[Path]:
+def plot(
+    folder: str | Path | Study, by: str | None = None, formats: Sequence[str] = ("png",), against: str | None = None
+) -> list[Path]:
     """Draw a study's figures into its ``figures`` folder, and return their paths.
 
     A study across tasks gets its own figures, and each task its overview. For the rest, give the task's folder.
 
     :param by: ``"step"``, ``"update"`` or ``"second"``; by default, whichever the budget was counted in
     :param formats: any of ``"png"``, ``"pdf"`` and ``"svg"``
+    :param against: also print and store the tables again, with the paired differences from this method
     """
     check_figure_options(by, formats)
     study = folder if isinstance(folder, Study) else Study(folder)
+    if against:
+        study.set_against(against)
     if not study.tasks:
         raise ValueError(f"{study.path} has no finished run yet. Repeat its 'sb3-ev compare' command.")
     by = by or ("update" if all(default_axis(task.settings) == "update" for task in study.tasks.values()) else "step")
@@ -43,6 +49,8 @@ def plot(folder: str | Path | Study, by: str | None = None, formats: Sequence[st
             for suffix in ([formats] if isinstance(formats, str) else formats)
         }
     write_outputs(images)
+    if against:
+        report(study)
     return list(images)
 
 

@@ -10,11 +10,13 @@ from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.algorithms.common.description import Settings
 from sb3_ev.study.methods import Variant
 from sb3_ev.study.report.markup import Table, as_csv
+from sb3_ev.study.stats import differences
 from sb3_ev.study.stats.results import Study
 from sb3_ev.study.stats.scores import NormalizedScores
 from sb3_ev.study.stats.summary import FIGURES
 from sb3_ev.study.storage.folder import write_outputs
 
+_AGGREGATES = {"iqm": "interquartile mean", "mean": "mean"}
 Tables = dict[Path, tuple[pd.DataFrame, Table]]
 
 
@@ -23,9 +25,15 @@ def report(folder: str | Path | Study) -> pd.DataFrame:
     study = folder if isinstance(folder, Study) else Study(folder)
     if not study.tasks:
         return pd.DataFrame().rename_axis("method")
-    tables = {task.path / "summary": (task.summary, _one_task(task.summary)) for task in study.tasks.values()}
+    tables: Tables = {}
+    for task in study.tasks.values():
+        tables[task.path / "summary"] = task.summary, _one_task(task.summary)
+        if study.scores and len(study.methods) > 1:
+            tables[task.path / "differences"] = _differences(study, differences.on_task(task, study.against))
     if study.scores:
         tables |= _across_tasks(study, study.scores)
+    if (paired := differences.of_study(study)) is not None:
+        tables[study.path / "differences"] = _differences(study, paired)
     outputs: dict[Path, bytes] = {}
     for stem, (numbers, table) in tables.items():
         if stem.parent == study.path and len(numbers):
@@ -48,6 +56,20 @@ def _one_task(summary: pd.DataFrame) -> Table:
         for _, row in summary.iterrows()
     ]
     return Table(headings, rows, "In brackets: the 95% bootstrap interval over seeds.")
+
+
+def _differences(study: Study, paired: pd.DataFrame) -> tuple[pd.DataFrame, Table]:
+    known = {name: heading for name, (heading, _, _) in differences.COLUMNS.items()} | _AGGREGATES
+    shown = [name for name in known if name in paired and paired[name].notna().any()]
+    count = "pairs" if "pairs" in paired else "seeds"
+    rows = [
+        [row["label"], str(row[count]), *(_with_interval(row, name) for name in shown)] for _, row in paired.iterrows()
+    ]
+    caption = (
+        f"Each method against {study.labels[study.against]}, seed by seed: the difference, unless a heading says "
+        "otherwise. In brackets: the 95% bootstrap interval over pairs of runs."
+    )
+    return paired, Table(["method", count, *(known[name] for name in shown)], rows, caption)
 
 
 def _across_tasks(study: Study, scores: NormalizedScores) -> Tables:
@@ -101,7 +123,7 @@ def _aggregates(study: Study, scores: NormalizedScores) -> tuple[pd.DataFrame, T
         f"Scores across tasks, with the scale from {sources}. "
         "In brackets: the 95% bootstrap interval over seeds within each task."
     )
-    headings = ["method", "tasks", "runs", "interquartile mean", "mean", "seconds per run"]
+    headings = ["method", "tasks", "runs", *_AGGREGATES.values(), "seconds per run"]
     return summary, Table(headings, rows, caption)
 
 

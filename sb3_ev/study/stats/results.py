@@ -123,6 +123,7 @@ class Study:
     """Everything that tables and figures are made from.
 
     :ivar tasks: the tasks that have a finished run
+    :ivar against: the method that paired differences are taken from; the first, until another is set
     :ivar scores: None for a study of one task
     """
 
@@ -134,6 +135,7 @@ class Study:
         self.tasks = {task: results for task, results in read.items() if results.methods}
         self._name_rows()
         self.methods = methods.in_order(name for task in self.tasks.values() for name in task.methods)
+        self.against = next(iter(self.methods), "")
         self.labels = {name: self._label(name) for name in self.methods}
         self.notes = [note for task in read.values() for note in task.notes]
         self.notes += [f"Left out, with no finished run: {task}" for task in listed or () if task not in self.tasks]
@@ -148,6 +150,9 @@ class Study:
                 for task, results in self.tasks.items()
             }
             self.scores = NormalizedScores(finals, starts, settings.get("scale", {}), settings.get("scale_source", ""))
+
+    def set_against(self, name: str) -> None:
+        self.against = methods.find_row(name, self.methods)
 
     def _name_rows(self) -> None:
         """Tasks that were run apart may have different recipes under one name. The earliest keeps it."""

@@ -10,7 +10,8 @@ import pandas as pd
 from sb3_ev.study.stats.intervals import Statistic, bootstrap
 from sb3_ev.study.storage.folder import StoredRun, StudySettings
 
-_FINAL_SHARE = 0.1
+#: The share of a run that counts as its start, and as its end.
+_END_SHARE = 0.1
 
 #: Each figure: its heading, and how it is taken across the seeds.
 FIGURES: dict[str, tuple[str, Statistic]] = {
@@ -37,10 +38,12 @@ def run_figures(run: StoredRun, settings: StudySettings) -> dict[str, float]:
     curves = columns(run)
     played = ~np.isnan(curves["reward"])
     when, episodes, rewards = (curves[name][played] for name in (default_axis(settings), "episodes", "reward"))
-    final = when >= (1 - _FINAL_SHARE) * when[-1]
+    final = when >= (1 - _END_SHARE) * when[-1]
+    early = when <= max(when[0], _END_SHARE * when[-1])
     late_ratios = curves["ratio"][(curves["probe"] > settings["probes"] / 2) & ~np.isnan(curves["ratio"])]
     steps, seconds = curves["timesteps"][-1], curves["seconds"][-1]
     figures = {
+        "early_reward": np.average(rewards[early], weights=episodes[early]),
         "final_reward": np.average(rewards[final], weights=episodes[final]),
         "mean_reward": np.average(rewards, weights=np.diff(when, prepend=-1e-9)),
         "ratio": np.median(late_ratios) if len(late_ratios) else math.nan,
@@ -55,7 +58,7 @@ def run_figures(run: StoredRun, settings: StudySettings) -> dict[str, float]:
 def summarize(by_seed: pd.DataFrame) -> dict[str, float]:
     """One method's row, from its runs' figures. Each figure has ``_low`` and ``_high`` for its interval."""
     row: dict[str, float] = {"seeds": len(by_seed)}
-    for name in by_seed.columns:
+    for name in by_seed.columns.intersection(FIGURES):
         known = by_seed[name].dropna()
         interval = bootstrap(known, FIGURES[name][1]) if len(known) else [math.nan] * 3
         row |= with_ends(name, interval)
