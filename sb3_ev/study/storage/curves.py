@@ -3,6 +3,7 @@
 import codecs
 import io
 from collections.abc import Mapping
+from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +50,8 @@ def read_curves(path: Path, stored: Mapping[str, float] | None = None) -> pd.Dat
         raise damaged(path, "a row lacks its update, timesteps, seconds or episodes")
     if not stored and _has_summary_row(rows):
         raise damaged(path, "a row is no update of the run: was one of averages or totals added?")
+    if not stored and _has_lost_cell(rows):
+        raise damaged(path, "a row lacks its reward or its variance")
     if (np.diff(update) < 0).any():
         raise damaged(path, "its columns are not in one order: was one sorted alone?")
     curves = pd.DataFrame(rows, columns=list(COLUMNS))
@@ -72,16 +75,31 @@ def _has_summary_row(rows: np.ndarray) -> bool:
     )
 
 
+def _has_lost_cell(rows: np.ndarray) -> bool:
+    episodes, reward, _, variance, _, ratio = rows.T[3:]
+    return bool(
+        ((episodes > 0) & ~np.isfinite(reward)).any() or ((ratio > 0) & (ratio < np.inf) & ~np.isfinite(variance)).any()
+    )
+
+
 def _parse(content: str) -> np.ndarray:
-    if content.startswith("sep="):
-        content = content.partition("\n")[2]
-    separator = max(",;\t", key=content.partition("\n")[0].count)
-    *earlier, last = [line.count(separator) for line in content.splitlines() if line.strip()] or [0]
+    # A title or a line such as sep=; may come before the header.
+    lines = list(dropwhile(lambda line: "timesteps" not in line.lower(), filter(str.strip, content.splitlines())))
+    if not lines:
+        raise ValueError("it has no header with the column timesteps")
+    separator, text = max(",;\t", key=lines[0].count), "\n".join(lines)
+    *earlier, last = [line.count(separator) for line in lines]
     if last < min(earlier, default=0):
         raise ValueError("its last row is cut short")
-    decimal = "," if separator != "," and "," in content else "."
-    table = pd.read_csv(io.StringIO(content), sep=separator, decimal=decimal, usecols=COLUMNS, dtype=float)
-    return table.to_numpy()[:, [table.columns.get_loc(name) for name in COLUMNS]]
+    names = [name.strip(' "').lower() for name in lines[0].split(separator)]
+    if missing := [name for name in COLUMNS if name not in names]:
+        raise ValueError(f"it has no column {missing[0]}")
+    places = [names.index(name) for name in COLUMNS]
+    # Between commas, a decimal comma is in quotes, and then the numbers have no point.
+    decimal = "," if "," in text and (separator != "," or ('"' in text and "." not in text)) else "."
+    options = {"sep": separator, "decimal": decimal, "skipinitialspace": True, "index_col": False}
+    table = pd.read_csv(io.StringIO(text), usecols=places, dtype=float, **options)
+    return table.to_numpy()[:, [sorted(places).index(place) for place in places]]
 
 
 def damaged(path: Path, cause: str) -> ValueError:
