@@ -4,12 +4,22 @@ from copy import deepcopy
 
 import gymnasium as gym
 import numpy as np
+import pytest
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.callbacks import BaseCallback
 
+from sb3_ev.algorithms import ALGORITHMS
+
 VECTOR = spaces.Box(-1, 1, (3,))
 TINY = {"net_arch": [8]}
+every_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS.values())
+
+
+def small(algorithm, env, policy="MlpPolicy", **settings):
+    """A model that updates after every ten steps or so."""
+    batch = {"n_episodes": 2} if algorithm._description.whole_episodes else {"n_steps": 10}
+    return algorithm(policy, env, **{"seed": 0, "policy_kwargs": TINY} | batch | settings)
 
 
 class Toy(gym.Env):

@@ -109,8 +109,8 @@ def plain_gradients(scores: Scores, batch: Batch) -> Tensor:
 def sample_variance(gradients: Tensor, group_size: int) -> float:
     """Across groups. Zero if they differ only by rounding."""
     rows = independent_rows(gradients, group_size)
-    squares = torch.linalg.vector_norm(rows, dim=1).double().square().sum().item()
-    about_mean = squares - rows.sum(0).double().square().sum().item() / len(rows)
+    squares = torch.linalg.vector_norm(rows, dim=1).cpu().double().square().sum().item()
+    about_mean = squares - rows.sum(0).cpu().double().square().sum().item() / len(rows)
     # That difference needs no copy of the matrix, but loses its digits if the rows are nearly equal.
     if math.isfinite(about_mean) and about_mean > squares / 10:
         return about_mean / (len(rows) - 1)

@@ -19,8 +19,8 @@ class EpisodewiseScores:
     def __init__(self, policy: Policy, episodes: Episodes, reason: str) -> None:
         self.path = f"autograd: {reason}"
         self.lengths = list(episodes.lengths)
-        # Fused attention and cuDNN's LSTM have no second derivative, which the adjoint takes.
-        with sdpa_kernel(SDPBackend.MATH), torch.backends.cudnn.flags(enabled=False):
+        # Fused attention has no second derivative, which the adjoint takes.
+        with sdpa_kernel(SDPBackend.MATH):
             parts = [evaluate(policy, episode) for episode in episodes.groups(1)]
         self._log_probs = [part.log_probs for part in parts]
         self.evaluation = Evaluation.join(parts)

@@ -15,6 +15,7 @@ from sb3_ev.policies.episodes import Episodes, example_episodes, map_observation
 from sb3_ev.policies.kinds import Policy, is_recurrent, uncompiled
 
 LinearMap = Callable[[Tensor], Tensor]
+NO_EPISODE_GRADIENTS = "none: the update needs no per-episode gradients"
 NOTHING_TO_TRAIN = (
     "No trainable parameter moves the action distribution, so there is no policy gradient. "
     "Set requires_grad=True on some of the actor's parameters."

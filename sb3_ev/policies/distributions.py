@@ -7,7 +7,7 @@ from torch.nn.functional import logsigmoid
 
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import Evaluation, as_sequences, evaluate, release_distribution
-from sb3_ev.policies.kinds import Policy
+from sb3_ev.policies.kinds import Policy, is_from_sb3
 
 #: sb3-contrib gives a forbidden action a logit far below this.
 _MASKED = -1e7
@@ -29,7 +29,26 @@ class ActionDistributions:
         self.parameters: list[tuple[Tensor, ...]] = []
         if all(part and len(part[0]) == len(padded.actions) for part in described):
             self.parameters = [tuple(t if real is None else t[real] for t in part) for part in described]
+        is_stock = is_from_sb3(type(holder)) and is_from_sb3(policy.evaluate_actions)
+        if not (is_stock or self._gives_the_log_probs()):
+            self.parameters = []
         release_distribution(policy)
+
+    @torch.no_grad()
+    def _gives_the_log_probs(self) -> bool:
+        """Whether what was found is the whole distribution. A custom one may keep a part of it elsewhere."""
+        log_probs = self.evaluation.log_probs
+        actions, found = self.steps.actions.reshape(len(log_probs), -1), torch.zeros_like(log_probs)
+        widths = [(part[0][0, ..., 0] if len(part) == 1 else part[0][0]).numel() for part in self.parameters]
+        if sum(widths) != actions.shape[1]:
+            return False
+        for (first, *scale), played in zip(self.parameters, actions.split(widths, 1), strict=True):
+            if scale:
+                each = Normal(first, scale[0]).log_prob(played.reshape(first.shape).to(first))
+            else:
+                each = first.gather(-1, played.long().clamp(0, first.shape[-1] - 1).reshape(*first.shape[:-1], 1))
+            found += each.reshape(len(found), -1).sum(1)
+        return torch.allclose(found, log_probs, rtol=1e-3, atol=1e-3)
 
     def mean_log_probs(self) -> Tensor | float:
         """Over the allowed choices, summed over the steps and the action's dimensions. Zero for a Gaussian."""
@@ -42,12 +61,12 @@ class ActionDistributions:
 
     def divergences(self, later: "ActionDistributions") -> Tensor:
         """KL(self, later) at each step. An unknown distribution gets the estimate from the played actions."""
-        if not self.parameters:
+        if not (self.parameters and later.parameters):
             log_ratios = later.evaluation.log_probs - self.evaluation.log_probs
             return log_ratios.expm1() - log_ratios
         pairs = zip(self.parameters, later.parameters, strict=True)
-        terms = [(_categorical if len(old) == 1 else _gaussian)(*old, *new).flatten(1) for old, new in pairs]
-        return torch.cat(terms, 1).sum(1)
+        terms = [(_categorical if len(old) == 1 else _gaussian)(*old, *new) for old, new in pairs]
+        return torch.cat([term.reshape(len(term), -1) for term in terms], 1).sum(1)
 
 
 def _describe(distribution: object) -> tuple[Tensor, ...]:

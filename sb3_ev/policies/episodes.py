@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.type_aliases import PyTorchObs
-from stable_baselines3.common.utils import obs_as_tensor
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -46,6 +45,16 @@ def join_observations(
     if isinstance(parts[0], dict):
         return {key: join([part[key] for part in cast("list[dict[str, Entry]]", parts)]) for key in parts[0]}
     return join(list(cast("list[Entry]", parts)))
+
+
+def as_tensors(observations: Observations, device: torch.device) -> PyTorchObs:
+    """Off the CPU, doubles become the floats that the policy would make of them: Apple's MPS has no others."""
+
+    def moved(rows: np.ndarray) -> Tensor:
+        is_narrowed = rows.dtype == np.float64 and device.type != "cpu"
+        return torch.as_tensor(rows.astype(np.float32) if is_narrowed else rows, device=device)
+
+    return map_observations(moved, observations)
 
 
 def entries(observations: Entry | dict[str, Entry]) -> list[Entry]:
@@ -104,7 +113,8 @@ class Episodes:
         """The same steps in order, in parts small enough for one pass. Only an LSTM's keep episodes whole."""
         tensors, n_steps = entries(self.observations), len(self.actions)
         budget = _CHUNK_PIXELS if any(tensor.dim() > 3 for tensor in tensors) else _CHUNK_ENTRIES
-        most = max(1, budget // max(1, sum(tensor.shape[1:].numel() for tensor in tensors)))
+        width = sum(tensor.shape[1:].numel() for tensor in tensors) + _one_hot_width(policy.observation_space)
+        most = max(1, budget // max(1, width))
         if is_recurrent(type(policy)):
             return list(self._sequence_chunks(min(most, _CHUNK_SEQUENCE_STEPS)))
         if n_steps <= most:
@@ -125,6 +135,12 @@ class Episodes:
         return np.repeat(np.arange(len(self.lengths)), self.lengths)
 
 
+def _one_hot_width(space: spaces.Space) -> int:
+    if isinstance(space, spaces.Dict):
+        return sum(map(_one_hot_width, space.values()))
+    return spaces.flatdim(space) if isinstance(space, spaces.Discrete | spaces.MultiDiscrete) else 0
+
+
 def padded_rows(lengths: Sequence[int], device: torch.device) -> tuple[Tensor, Tensor]:
     """K by the longest length: each episode's rows with its last one repeated, and which of them are no repeat."""
     counts = torch.as_tensor(lengths, device=device)[:, None]
@@ -136,8 +152,8 @@ def padded_rows(lengths: Sequence[int], device: torch.device) -> tuple[Tensor, T
 def example_episodes(policy: Policy) -> Iterator[Episodes]:
     """A few made-up steps to show a policy's structure. Its outputs on them may be NaN, and are not checked."""
     n_rows = 3
-    observations = obs_as_tensor(_example_rows(policy.observation_space, n_rows), policy.device)
-    actions = torch.as_tensor(_example_rows(policy.action_space, n_rows), device=policy.device)
+    observations = as_tensors(_example_rows(policy.observation_space, n_rows), policy.device)
+    actions = torch.as_tensor(_example_rows(policy.action_space, n_rows)).float().to(policy.device)
     validating = Distribution._validate_args
     Distribution.set_default_validate_args(False)
     try:

@@ -1,17 +1,19 @@
 """One way to call SB3's plain policies and sb3-contrib's maskable and recurrent ones."""
 
-from collections.abc import Iterator, Sequence
+import inspect
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple, cast
 
 import torch
 from gymnasium import spaces
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from sb3_ev.policies.episodes import Episodes, padded_rows
-from sb3_ev.policies.kinds import Policy, extra_inputs, initial_lstm_states, is_recurrent
+from sb3_ev.policies.kinds import Policy, extra_inputs, initial_lstm_states, is_from_sb3, is_recurrent
 
 DIVERGED = (
     "The policy's output is NaN or infinite. Scale the observations (VecNormalize), "
@@ -88,22 +90,75 @@ def explaining_nan() -> Iterator[None]:
         raise
 
 
+class DeferredDistribution:
+    """Stands in ``action_dist`` for the distribution of a step that built none, and builds it if anyone looks."""
+
+    def __init__(self, build: Callable[[], Any]) -> None:
+        self._build = cache(build)
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._build(), name)
+
+    def __getitem__(self, index: int) -> object:
+        return self._build()[index]
+
+    def __len__(self) -> int:
+        return len(self._build())
+
+    def __reduce_ex__(self, protocol: object) -> tuple[type, tuple[()]]:
+        return type(None), ()
+
+    __class__ = property(lambda self: type(self._build()))
+
+
+def distribution_attribute(policy: Policy) -> str:
+    """Where in ``action_dist`` the latest distribution is kept. sb3-contrib has a plural for several."""
+    return "distributions" if "distributions" in vars(policy.action_dist) else "distribution"
+
+
 def release_distribution(policy: Policy) -> None:
     """SB3 keeps the last distribution, and with it a graph that holds memory and defeats ``deepcopy``."""
     holder = getattr(policy, "action_dist", None)
     for name in ("distribution", "distributions"):
-        if isinstance(getattr(holder, name, None), Distribution | list):
+        if issubclass(type(getattr(holder, name, None)), Distribution | list | DeferredDistribution):
             setattr(holder, name, None)
 
 
 @contextmanager
 def evaluation_mode(policy: Policy) -> Iterator[None]:
     """Switch dropout and batch statistics off, then give each module its own mode back."""
-    training = [module for module in policy.modules() if module.training]
+    modules = list(policy.modules())
+    training, uses_cudnn = [module for module in modules if module.training], torch.backends.cudnn.enabled
     if training:
         policy.set_training_mode(False)
+    # cuDNN's recurrent layers have no backward pass in this mode, and no second derivative in any.
+    if is_bypassed := uses_cudnn and any(isinstance(module, nn.RNNBase) for module in modules):
+        torch.backends.cudnn.enabled = False
     try:
         yield
     finally:
+        if is_bypassed:
+            torch.backends.cudnn.enabled = True
         for module in training:
             module.training = True
+
+
+def gather_statistics(policy: Policy, steps: Episodes) -> None:
+    """Show a batch to the user's own layers in training mode, as PPO's update does, so that a normalizer follows it."""
+    if own := [module for module in policy.modules() if _reads_its_mode(cast(Hashable, type(module)))]:
+        with evaluation_mode(policy):
+            try:
+                for module in own:
+                    module.training = True
+                evaluate_in_chunks(policy, steps)
+            finally:
+                release_distribution(policy)
+                for module in own:
+                    module.training = False
+
+
+@cache
+def _reads_its_mode(cls: type) -> bool:
+    own = [each for each in cls.__mro__ if not (is_from_sb3(each) or each.__module__.startswith("torch."))]
+    methods = [inspect.unwrap(method) for each in own for method in vars(each).values() if inspect.isfunction(method)]
+    return any("training" in method.__code__.co_names for method in methods)

@@ -101,7 +101,7 @@ def scale_to_observations(
     for layer, inputs in _first_layers(policy, steps.chunks(policy)[0]).items():
         names = ("weight", "bias") if isinstance(layer, nn.Linear) else ("weight_ih_l0", "bias_ih_l0")
         weight, bias = (getattr(layer, name, None) for name in names)
-        variances, means = torch.var_mean(inputs.double(), 0, correction=0)
+        variances, means = torch.var_mean(inputs.cpu().double(), 0, correction=0)
         varying = variances > 1e-10 * means.square()
         typical = (variances[varying] if varying.any() else means.square().max()[None]).median()
         if (

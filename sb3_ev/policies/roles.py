@@ -1,13 +1,13 @@
 """Which of a policy's parameters act, and which belong to the baseline alone."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import nn
 
-from sb3_ev.policies.episodes import example_episodes
+from sb3_ev.policies.episodes import Episodes, example_episodes
 from sb3_ev.policies.evaluation import evaluate, evaluation_mode, release_distribution
 from sb3_ev.policies.kinds import Policy
 from sb3_ev.support.graph import Graph
@@ -15,18 +15,36 @@ from sb3_ev.support.graph import Graph
 
 @dataclass(frozen=True)
 class ParameterRoles:
-    """A policy's parameters, and which of them belong to the baseline alone."""
+    """A policy's parameters, and which of them belong to the baseline alone.
+
+    :ivar unreached: those that no pass has used yet. A network with branches may need real steps to show their role.
+    """
 
     everything: Sequence[nn.Parameter] = ()
     baseline: Sequence[nn.Parameter] = ()
+    unreached: frozenset[nn.Parameter] = frozenset()
 
     @staticmethod
-    def of(policy: Policy) -> "ParameterRoles":
-        return ParameterRoles(list(policy.parameters()), _baseline_parameters(policy))
+    def of(policy: Policy, known_baseline: Collection[str] = ()) -> "ParameterRoles":
+        everything = list(policy.parameters())
+        known = [parameter for name, parameter in policy.named_parameters() if name in known_baseline]
+        with example_episodes(policy) as episodes:
+            return ParameterRoles(everything, known, frozenset(everything) - set(known)).refined(policy, episodes)
 
     def updated(self, policy: Policy) -> "ParameterRoles":
         """These same roles, unless the policy now has other parameters."""
         return self if list(map(id, policy.parameters())) == list(map(id, self.everything)) else self.of(policy)
+
+    def refined(self, policy: Policy, steps: Episodes) -> "ParameterRoles":
+        """These same roles, unless the steps use a parameter for the first time."""
+        roles = self
+        for chunk in steps.chunks(policy) if self.unreached else ():
+            critic, actor = _used_parameters(policy, chunk)
+            if roles.unreached & (critic | actor):
+                baseline = (set(roles.baseline) | (critic & roles.unreached)) - actor
+                in_order = [parameter for parameter in self.everything if parameter in baseline]
+                roles = ParameterRoles(self.everything, in_order, roles.unreached - critic - actor)
+        return roles
 
     @cached_property
     def actor(self) -> list[nn.Parameter]:
@@ -38,19 +56,19 @@ class ParameterRoles:
         return sum(parameter.numel() for parameter in self.everything)
 
 
-def _baseline_parameters(policy: Policy) -> list[nn.Parameter]:
-    """The parameters that move the value output and leave the action distribution alone."""
+def _used_parameters(policy: Policy, steps: Episodes) -> tuple[set[nn.Parameter], set[nn.Parameter]]:
+    """The parameters that move the value output, and those that move the action distribution."""
     # A parameter that is frozen now may thaw later, and must then be in the right optimizer.
     frozen = [p for p in policy.parameters() if p.is_floating_point() and not p.requires_grad]
     try:
         for parameter in frozen:
             parameter.requires_grad_(True)
-        with torch.enable_grad(), evaluation_mode(policy), example_episodes(policy) as episodes:
-            result = evaluate(policy, episodes)
-            critic = Graph(result.values).parameter_uses
-            actor = Graph(result.log_probs + result.entropies).parameter_uses
+        with torch.enable_grad(), evaluation_mode(policy):
+            result = evaluate(policy, steps)
+            return set(Graph(result.values).parameter_uses), set(
+                Graph(result.log_probs + result.entropies).parameter_uses
+            )
     finally:
         release_distribution(policy)
         for parameter in frozen:
             parameter.requires_grad_(False)
-    return [p for p in policy.parameters() if p in critic and p not in actor]

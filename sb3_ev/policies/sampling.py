@@ -2,9 +2,8 @@
 
 import numpy as np
 import torch
-from stable_baselines3.common.utils import obs_as_tensor
 
-from sb3_ev.policies.episodes import Observations
+from sb3_ev.policies.episodes import Observations, as_tensors
 from sb3_ev.policies.evaluation import explaining_nan
 from sb3_ev.policies.kinds import Policy, extra_inputs, initial_lstm_states
 from sb3_ev.support.checks import check_finite
@@ -29,7 +28,7 @@ class Sampler:
             self.policy.set_training_mode(False)
         inputs = extra_inputs(len(indices), masks, lstm_states)
         with torch.no_grad(), explaining_nan():
-            actions, *outputs = self.policy(obs_as_tensor(observations, self.policy.device), **inputs)
+            actions, *outputs = self.policy(as_tensors(observations, self.policy.device), **inputs)
         if self.lstm_states is not None:
             self.previous_lstm_states = self.lstm_states.clone()
             self.lstm_states[:, :, :, indices] = torch.stack([torch.stack(states) for states in outputs[-1]])

@@ -13,6 +13,9 @@ from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import as_sequences, evaluate
 from sb3_ev.policies.kinds import Policy, is_from_sb3, is_recurrent
 
+#: Wider features, such as a large one-hot row, are not kept for a whole batch.
+_WIDEST_FEATURES = 4096
+
 
 class ValueFunction:
     """Gives the values of steps that ``prepare`` has read, while only the given parameters change."""
@@ -28,6 +31,7 @@ class ValueFunction:
         self._features_are_fixed = (
             is_stock
             and not is_recurrent(type(policy))
+            and policy.features_dim <= _WIDEST_FEATURES
             and set(parameters).isdisjoint(policy.vf_features_extractor.parameters())
         )
 

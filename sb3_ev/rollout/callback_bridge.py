@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from copy import deepcopy
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -17,11 +17,13 @@ from stable_baselines3.common.callbacks import (
     EventCallback,
     ProgressBarCallback,
 )
-from stable_baselines3.common.utils import obs_as_tensor
+from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_ev.policies.episodes import Episodes, entries, map_observations
-from sb3_ev.policies.evaluation import evaluate
+from sb3_ev.policies.episodes import Episodes, Observations, as_tensors, entries, map_observations
+from sb3_ev.policies.evaluation import DeferredDistribution, distribution_attribute, evaluate
+from sb3_ev.policies.kinds import is_from_sb3
 from sb3_ev.rollout.collector import Collector, Step
+from sb3_ev.rollout.envs.masks import MASK_METHOD, read_masks
 from sb3_ev.rollout.envs.steppers import Info
 
 _END_OF_EPISODE = ("episode", "terminal_observation", "is_success")
@@ -84,6 +86,38 @@ def advance_progress_bars(callback: BaseCallback, n_steps: int) -> None:
             member.pbar.update(n_steps - member.pbar.n)
 
 
+def show_distribution(callback: BaseCallback) -> None:
+    """Again, after passes of our own have replaced it."""
+    if (bridge := callback.locals.get("_bridge")) is not None:
+        bridge.show_distribution()
+
+
+class _MaskedModel:
+    """A model whose ``predict`` obeys the masks of the environment that it is being judged in."""
+
+    def __init__(self, model: BaseAlgorithm, callback: EvalCallback) -> None:
+        vars(self).update(_model=model, _callback=callback)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("_model"), name)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        setattr(self._model, name, value)
+
+    def predict(self, observation: Observations, *args: object, **kwargs: object) -> object:
+        env: VecEnv = self._callback.eval_env
+        if kwargs.get("action_masks") is None and kwargs.get("episode_start") is not None:  # evaluate_policy's call.
+            kwargs["action_masks"] = read_masks(env, list(range(env.num_envs)))
+        return self._model.predict(observation, *args, **kwargs)
+
+
+def evaluate_with_masks(callback: BaseCallback) -> None:
+    """SB3's ``EvalCallback`` knows no masks, and would play illegal actions and pick the best model by them."""
+    for part in walk(callback):
+        if isinstance(part, EvalCallback) and not hasattr(part, "use_masking") and part.eval_env.has_attr(MASK_METHOD):
+            part.model = cast(BaseAlgorithm, _MaskedModel(part.model, part))
+
+
 def _counts_calls(callback: BaseCallback) -> bool:
     """Whether it takes each call for one step of every environment."""
     return isinstance(callback, EvalCallback | CheckpointCallback | ProgressBarCallback)
@@ -137,6 +171,8 @@ class CallbackBridge:
         if step.action_masks is not None:
             shown["action_masks"] = self._widen(step.action_masks, fill=True)
         self.callback.update_locals(shown)
+        self.collector.stepper.fill_buffers()
+        self.show_distribution()
         goes_on = self._call_callbacks()
         # As in SB3, the play goes on with the rewards, infos and observations as the callbacks left them.
         step.rewards[:] = (rewards if len(step.indices) == self.n_envs else rewards[step.indices]).tolist()
@@ -171,15 +207,22 @@ class CallbackBridge:
         by_env, last = dict(zip(self.step.indices, infos, strict=True)), self.collector.last_infos
         return [by_env[index] if index in by_env else _RestingInfo(last.get(index)) for index in range(self.n_envs)]
 
+    def show_distribution(self) -> None:
+        """In PPO, ``action_dist`` holds the distribution that was played, with a row for each environment."""
+        policy = self.collector.sampler.policy
+        if is_from_sb3(type(holder := getattr(policy, "action_dist", None))):
+            name = distribution_attribute(policy)
+            setattr(holder, name, DeferredDistribution(lambda: self.network_outputs() and getattr(holder, name)))
+
     def network_outputs(self) -> dict[str, object]:
         step, device = self.step, self.model.device
         observations = deepcopy(self.new_obs)
         for rows, played in zip(entries(observations), entries(step.observations), strict=True):
             rows[step.indices] = played
-        masks = None if step.action_masks is None else torch.as_tensor(self._widen(step.action_masks, fill=True))
+        masks = None if step.action_masks is None else torch.as_tensor(self._widen(step.action_masks, True)).to(device)
         actions = torch.as_tensor(self._widen(step.actions), device=device)
         lstm_states = self.collector.sampler.previous_lstm_states
-        steps = Episodes(obs_as_tensor(observations, device), actions, [1] * self.n_envs, masks, lstm_states)
+        steps = Episodes(as_tensors(observations, device), actions, [1] * self.n_envs, masks, lstm_states)
         with torch.no_grad():
             result = evaluate(self.collector.sampler.policy, steps)
         return {"obs_tensor": steps.observations, "values": result.values[:, None], "log_probs": result.log_probs}

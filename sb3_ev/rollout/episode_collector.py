@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs
 
@@ -29,11 +30,15 @@ class EpisodeCollector(Collector):
         self._unreported: set[int] = set()
 
     def start_over(self, observations: VecEnvObs) -> None:
+        before = self.stepper.bare_observations
         self.stepper.take_over(observations)
         self._unreported.clear()
         # After a reset that may not have restarted it, an episode that was under way is still played out as spare.
         if self.can_restart:
-            self.mid_episode = [False] * self.env.num_envs
+            # A game may ignore the reset all the same, and then shows what it showed before.
+            pairs = list(zip(before, self.stepper.bare_observations, strict=True))
+            for index in range(self.env.num_envs):
+                self.mid_episode[index] &= all(np.array_equal(old[index], new[index]) for old, new in pairs)
 
     def collect(
         self,
@@ -69,7 +74,7 @@ class EpisodeCollector(Collector):
                 return False
         else:
             # A VecEnv takes seeds only in a reset of all its environments, so the episodes go in rounds.
-            starts = SharedStarts(self.stepper, n_episodes, group_size)
+            starts = SharedStarts(self.stepper, n_episodes, group_size, policy.device)
             for turn in range(max(map(len, shares))):
                 this_round = [share[turn : turn + 1] for share in shares]
                 starts.reset({index: share[0] for index, share in enumerate(this_round) if share})

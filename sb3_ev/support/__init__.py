@@ -1,1 +1,1 @@
-"""Checks, files, extras, threads and autograd graphs: nothing about learning."""
+"""Checks, files, extras, threads, generators and autograd graphs: nothing about learning."""

@@ -9,6 +9,10 @@ import numpy as np
 from stable_baselines3.common.type_aliases import Schedule
 
 
+class NotFiniteError(ValueError):
+    """An environment has returned NaN or infinity."""
+
+
 def suggestion(word: str, known: Iterable[str], list_all: bool = True) -> str:
     """A sentence that names the nearest known word, or all of them if none is near."""
     choices = sorted(name for name in known if not name.startswith("_"))
@@ -68,7 +72,7 @@ def check_finite(kind: str, numbers: np.ndarray | dict[str, np.ndarray]) -> None
         for key, entry in numbers.items():
             check_finite(f"{kind} (key {key!r})", entry)
     elif numbers.dtype.kind == "f" and not np.isfinite(numbers).all():
-        raise ValueError(
+        raise NotFiniteError(
             f"The environment returned a NaN or infinite {kind}, and nothing was learned from this batch. "
             "Fix the environment: SB3's VecCheckNan wrapper stops at the step where it happens."
         )

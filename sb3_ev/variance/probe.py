@@ -23,6 +23,7 @@ from sb3_ev.rollout.envs.starts import require_seeded_resets
 from sb3_ev.rollout.episode_collector import DEFAULT_STEP_LIMIT, EpisodeCollector
 from sb3_ev.rollout.storage.episode_buffer import EpisodeBuffer
 from sb3_ev.support import checks
+from sb3_ev.support.generators import keeping_torch_generators
 from sb3_ev.variance.environment import as_in_training
 
 _BATCH_SIZE = 10
@@ -143,7 +144,7 @@ class _RunningVariance:
 @contextmanager
 def own_random_numbers(device: torch.device, seed: int | None) -> Iterator[None]:
     states = random.getstate(), np.random.get_state()
-    with torch.random.fork_rng(range(torch.cuda.device_count() if device.type == "cuda" else 0)):
+    with keeping_torch_generators(device):
         set_random_seed(int(np.random.SeedSequence(seed).generate_state(1)[0]))
         try:
             yield

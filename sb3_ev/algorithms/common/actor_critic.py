@@ -28,16 +28,19 @@ class ActorCritic(Algorithm[StepCollector, RolloutBuffer]):
             warnings.warn(message, stacklevel=3)
 
     def _setup_model(self) -> None:
+        # The policy's optimizer gets PPO's rate, for code of the user's own. The model has none to report.
+        self.learning_rate = self.learning_rate or PPO_LEARNING_RATE
         super()._setup_model()
+        self.learning_rate = 0.0 if self.learning_rate == PPO_LEARNING_RATE else self.learning_rate
         is_dict = isinstance(self.observation_space, spaces.Dict)
         buffer_class: type[RolloutBuffer] = DictRolloutBuffer if is_dict else RolloutBuffer
         spaces_and_device = self.observation_space, self.action_space, self.device
-        self.rollout_buffer = buffer_class(self._next_n_steps(), *spaces_and_device, n_envs=self.n_envs)
+        self.rollout_buffer = buffer_class(self.n_steps, *spaces_and_device, n_envs=self.n_envs)
         self._mirrored = {name: getattr(self.rollout_buffer, name) for name in ("gamma", "gae_lambda")}
 
     def _setup_warnings(self) -> list[str]:
         assigned = {name for name in ("clip_range", "n_epochs", "batch_size", "max_grad_norm") if vars(self).get(name)}
-        if {self.learning_rate, self.lr_schedule(1.0)} - {PPO_LEARNING_RATE, 0}:
+        if self.learning_rate or self.lr_schedule(1.0) != PPO_LEARNING_RATE or self._optimizer_rate_changed():
             assigned.add("learning_rate")
         own = self._algorithm
         messages = [f"{own} has no {name}, so assigning it has no effect. Set target_kl instead." for name in assigned]
@@ -47,10 +50,14 @@ class ActorCritic(Algorithm[StepCollector, RolloutBuffer]):
             )
         return messages
 
+    def _optimizer_rate_changed(self) -> bool:
+        optimizer = self._network.optimizer
+        return any(group["lr"] != optimizer.defaults["lr"] for group in optimizer.param_groups)
+
     def _collect(
         self, collector: StepCollector, buffer: RolloutBuffer, n_rollout_steps: int | None, on_step: StepListener | None
     ) -> bool:
-        n_steps = checks.count("n_rollout_steps", n_rollout_steps or self._next_n_steps())
+        n_steps = checks.count("n_rollout_steps", n_rollout_steps or self.n_steps)
         if n_steps * collector.env.num_envs < 2:
             raise ValueError("A batch of one step has nothing to compare its advantage with. Raise n_steps.")
         self._mirror_settings(buffer)
@@ -78,7 +85,7 @@ class ActorCritic(Algorithm[StepCollector, RolloutBuffer]):
         if self._batch is None:
             raise ValueError("There is no whole batch to train on. Call learn, or collect_rollouts first.")
         self._check_settings()
-        self._sync_parameters()
+        self._sync_parameters(self._batch.segments.rows)
         self._batch.take_in_edits()
         return self._batch
 

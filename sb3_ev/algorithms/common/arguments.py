@@ -32,12 +32,12 @@ def _one_of(words: tuple[str, ...], name: str, value: object) -> str:
 
 #: The check of each setting, by the attribute that holds it.
 _SETTINGS: dict[str, Callable[[str, object], object]] = {
-    "learning_rate": checks.rate,
+    **dict.fromkeys(("learning_rate", "ent_coef"), checks.rate),
     "step": partial(_one_of, ("optimizer", "natural")),
     "ent_term": partial(_one_of, ("entropy", "sampled")),
     **dict.fromkeys(("clip_range", "target_kl"), partial(checks.rate, zero_allowed=False)),
     **dict.fromkeys(("gamma", "gae_lambda"), partial(checks.number, most=1)),
-    **dict.fromkeys(("ent_coef", "vf_coef"), checks.number),
+    "vf_coef": checks.number,
     "decay_rate": partial(_positive, most=1),
     "max_grad_norm": lambda name, value: value if value == math.inf else _positive(name, value),
     "seed": partial(checks.count, least=0),
@@ -96,8 +96,8 @@ _CONTRIB_POLICIES = {
 def check_settings(model: BaseAlgorithm) -> None:
     """Check each of a model's settings, and make it a plain Python value."""
     for attribute, check in _SETTINGS.items():
-        value = getattr(model, attribute, None)
-        if value is not None or (attribute not in _OPTIONAL and hasattr(model, attribute)):
+        value = vars(model).get(attribute)
+        if value is not None or (attribute not in _OPTIONAL and attribute in vars(model)):
             setattr(model, attribute, check(attribute.lstrip("_"), value))
     if "use_sde" in model.policy_kwargs:
         refuse_unknown(type(model), ["use_sde"], set())

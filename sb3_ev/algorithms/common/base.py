@@ -3,7 +3,7 @@
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from copy import copy
 from typing import Any, ClassVar, Generic, TypeVar, cast
@@ -19,19 +19,27 @@ from stable_baselines3.common.policies import (
     MultiInputActorCriticPolicy,
 )
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from sb3_ev.algorithms.common import arguments, schedules
+from sb3_ev.algorithms.common.automatic import Automatic
 from sb3_ev.algorithms.common.description import Description
 from sb3_ev.algorithms.common.log_throttle import LogThrottle
 from sb3_ev.algorithms.common.saving import VersionedAlgorithm
 from sb3_ev.algorithms.common.schedules import Progress, ScheduleRecipe
 from sb3_ev.algorithms.common.setup_warnings import setup_warnings
-from sb3_ev.policies.episodes import entries, map_observations
-from sb3_ev.policies.evaluation import evaluation_mode
+from sb3_ev.policies.episodes import Episodes, entries, map_observations
+from sb3_ev.policies.evaluation import evaluation_mode, gather_statistics, release_distribution
 from sb3_ev.policies.kinds import Policy, is_maskable, uncompiled
 from sb3_ev.policies.roles import ParameterRoles
-from sb3_ev.rollout.callback_bridge import CallbackBridge, CallbackLocals, advance_progress_bars, needs_steps
+from sb3_ev.rollout.callback_bridge import (
+    CallbackBridge,
+    CallbackLocals,
+    advance_progress_bars,
+    evaluate_with_masks,
+    needs_steps,
+    show_distribution,
+)
 from sb3_ev.rollout.collector import Collector, StepListener
 from sb3_ev.rollout.envs.masks import check_masks, require_masks
 from sb3_ev.rollout.envs.steppers import Info
@@ -65,8 +73,8 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
     # SB3 types these for its own rollouts, a gradient that is always clipped, and settings that are never None.
     rollout_buffer: Buffer  # type: ignore[assignment]
     max_grad_norm: float | None  # type: ignore[assignment]
-    n_steps: Any
-    ent_coef: Any
+    n_steps = Automatic[int](lambda model: model._scheduled_n_steps())
+    ent_coef = Automatic[float | Schedule](lambda model: model._scheduled_ent_coef())  # type: ignore[assignment]
 
     def __init__(
         self, policy: str | type[BasePolicy], env: GymEnv | str | None, unknown: dict[str, object], **settings: Any
@@ -76,7 +84,7 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         arguments.refuse_instance(policy)
         # SB3 requires all of these, and each algorithm has a use for only some.
         unused: dict[str, Any] = {
-            "n_steps": 1,
+            "n_steps": None,
             "gae_lambda": 1.0,
             "vf_coef": 0.0,
             "learning_rate": PPO_LEARNING_RATE,
@@ -91,6 +99,9 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         self._collector: Collecting | None = None
         self._roles = ParameterRoles()
         self._unwatched = False
+        self._warned: set[str] = set()
+        #: The baseline's parameters that only real steps have shown to be its own.
+        self._found_baseline: list[str] = []
         #: Over the model's whole life, whatever ``reset_num_timesteps`` does.
         self._steps_learned = 0
         self._usual_advantage_std: float | None = None
@@ -126,13 +137,17 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         policy = make_policy(self.observation_space, self.action_space, self.lr_schedule, **self.policy_kwargs)
         self.policy = cast(Policy, policy.to(self.device))
         self._maybe_recommend_cpu()
-        self._roles = ParameterRoles.of(self.policy)
+        self._roles = ParameterRoles.of(self.policy, self._found_baseline)
         if self.env is not None and is_maskable(self.policy_class):
             require_masks(self.env)
 
-    def _sync_parameters(self) -> None:
-        """Take note of a new policy or layer."""
-        self._roles = self._roles.updated(self._network)
+    def _sync_parameters(self, steps: Episodes | None = None) -> None:
+        """Take note of a new policy or layer, and of a branch that only these steps reach."""
+        roles = self._roles.updated(self._network)
+        self._roles = roles if steps is None else roles.refined(self._network, steps)
+        if self._roles is not roles:
+            baseline = set(self._roles.baseline)
+            self._found_baseline = [name for name, each in self._network.named_parameters() if each in baseline]
 
     def _setup_learn(
         self,
@@ -155,12 +170,21 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         if resets:
             self._start_over(self.env)
         self._collector_for(self.env)
-        for message in (*setup_warnings(self.env, self._network, callback), *self._setup_warnings()):
-            warnings.warn(message, stacklevel=3)  # The user's call to learn.
+        self._warned = set()
+        self._warn([*setup_warnings(self.env, self._network, callback), *self._setup_warnings()])
+        if is_maskable(type(self._network)):
+            evaluate_with_masks(callback)
         for name, replaced in self._replaced_schedules().items():
-            if getattr(self, name) is not None:
+            if self._is_given(name):
                 self.logger.info(f"{name} is used as given, in place of {replaced}.")
         return total_timesteps, callback
+
+    def _warn(self, messages: Iterable[str]) -> None:
+        """Each once in a call to ``learn``."""
+        for message in messages:
+            if message not in self._warned:
+                self._warned.add(message)
+                warnings.warn(message, stacklevel=4)  # The user's call to learn.
 
     @abstractmethod
     def _replaced_schedules(self) -> dict[str, str]:
@@ -168,7 +192,7 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
 
     @abstractmethod
     def _setup_warnings(self) -> list[str]:
-        """Warnings for this algorithm alone."""
+        """Warnings for this algorithm alone. A callback may bring one about, so each batch asks again."""
 
     def _takes_up_episodes(self, env: VecEnv) -> bool:
         """Whether a call to ``learn`` with ``reset_num_timesteps=False`` goes on where the last one stopped."""
@@ -176,8 +200,20 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
 
     # Playing
 
-    def _next_n_steps(self) -> int:
-        return self.n_steps
+    @abstractmethod
+    def _scheduled_n_steps(self) -> int:
+        """The steps of each environment in the next batch, or about so many if it is whole episodes."""
+
+    def _scheduled_ent_coef(self) -> float:
+        return 0.0
+
+    def _is_given(self, name: str) -> bool:
+        return vars(self)[name] is not None
+
+    def _value_now(self, name: str, automatic: float = 0.0) -> float:
+        """A setting that is a number, a function of the progress remaining, or None for ``automatic``."""
+        given = vars(self)[name]
+        return automatic if given is None else checks.rate_at(name, given, self._current_progress_remaining)
 
     def _attach(self, env: VecEnv, fresh: bool) -> None:
         """Start in environments that may hold another task."""
@@ -211,7 +247,7 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         self.policy.set_training_mode(False)
         callback.locals.pop("values", None)  # The last rollout's would hide each step's.
         callback.update_locals({"self": self, "env": env, "callback": callback, "rollout_buffer": rollout_buffer})
-        callback.update_locals({"n_rollout_steps": n_rollout_steps or self._next_n_steps()})
+        callback.update_locals({"n_rollout_steps": n_rollout_steps or self.n_steps})
         own_env = self.env is env
         callback.on_rollout_start()
         if own_env and self.env is not None:  # The callback may have called set_env.
@@ -219,19 +255,38 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         self._check_settings()
         collector = self._collector_for(env)
         offset = self.num_timesteps - collector.n_steps
-        try:
-            on_step = CallbackBridge(self, collector, callback) if needs_steps(callback) else None
-            finished = self._collect(collector, rollout_buffer, n_rollout_steps, on_step)
-        finally:
-            self.num_timesteps = offset + collector.n_steps
-            self._last_obs = map_observations(np.array, collector.stepper.observations)
-            self._last_episode_starts = np.logical_not(collector.mid_episode)
+        on_step = CallbackBridge(self, collector, callback) if needs_steps(callback) else None
+        with self._recovering(env):
+            try:
+                finished = self._collect(collector, rollout_buffer, n_rollout_steps, on_step)
+            finally:
+                collector.stepper.publish()
+                self.num_timesteps = offset + collector.n_steps
+                self._last_obs = map_observations(np.array, collector.stepper.observations)
+                self._last_episode_starts = np.logical_not(collector.mid_episode)
         advance_progress_bars(callback, self.num_timesteps - self._num_timesteps_at_start)
         self._report_path("sampling_path", collector.sampler.path)
         if finished:
             callback.update_locals(self._locals_at_rollout_end())
+            show_distribution(callback)
             callback.on_rollout_end()
+        if on_step:
+            self._warn(self._setup_warnings())
         return finished
+
+    @contextmanager
+    def _recovering(self, env: VecEnv) -> Iterator[None]:
+        """After a NaN, the next batch starts from a reset, with the statistics that ``VecNormalize`` had before."""
+        held = vars(normalizer) if (normalizer := unwrap_vec_normalize(env)) else {}
+        before = {name: map_observations(copy, held[name]) for name in ("obs_rms", "ret_rms") if name in held}
+        try:
+            yield
+        except checks.NotFiniteError:
+            self._last_obs = None
+            for name, statistics in before.items():  # In place, since an evaluation's wrapper may share them.
+                for now, then in zip(entries(held[name]), entries(statistics), strict=True):
+                    vars(now).update(vars(then))
+            raise
 
     def _locals_at_rollout_end(self) -> dict[str, object]:
         return {}
@@ -256,7 +311,7 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
     def _kl_budget(self, recipe: ScheduleRecipe, n_steps: int, std: float, worth: float = 1.0) -> float:
         """For a batch whose advantages have this std, which is remembered, and whose steps each count ``worth``."""
         if self.target_kl is not None:
-            return checks.rate_at("target_kl", self.target_kl, self._current_progress_remaining)
+            return self._value_now("target_kl")
         ratio, self._usual_advantage_std = schedules.advantage_std_ratio(recipe, std, self._usual_advantage_std)
         return ratio * schedules.kl_budget(recipe, self._progress(n_steps), worth * n_steps, self.action_space)
 
@@ -272,9 +327,10 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
             self.logger.info(f"{name}: {path}")
         setattr(self, name, path)
 
-    def _finish_update(self, metrics: dict[str, float], n_steps: int) -> None:
+    def _finish_update(self, metrics: dict[str, float], n_steps: int, steps: Episodes) -> None:
         self._n_updates += 1
         self._steps_learned += n_steps
+        gather_statistics(self._network, steps)
         if isinstance(log_std := getattr(self._network, "log_std", None), torch.Tensor):
             metrics["train/std"] = log_std.exp().mean().item()
         for key, value in metrics.items():
@@ -311,7 +367,7 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         callback.on_training_start(CallbackLocals(locals()), globals())
         finished = self.num_timesteps >= total_timesteps
         with self._learning():
-            while not finished and self.collect_rollouts(self.env, callback, self.rollout_buffer, self.n_steps):
+            while not finished and self.collect_rollouts(self.env, callback, self.rollout_buffer):
                 iteration += 1
                 progress = max(self.num_timesteps / total_timesteps, iteration / max_updates)
                 finished = progress >= 1
@@ -324,8 +380,10 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
                     self._unwatched = False
                 callback.update_locals({"iteration": iteration})
                 throttle.after_update(iteration, finished)
+                show_distribution(callback)
         throttle.finish(iteration)
         callback.on_training_end()
+        release_distribution(self._network)
         return self
 
     def predict(
@@ -348,7 +406,16 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
     # Saving
 
     def _excluded_save_params(self) -> list[str]:
-        derived = ["_collector", "_recipe", "_recipe_read", "_roles", "_unwatched", "sampling_path", "gradient_path"]
+        derived = [
+            "_collector",
+            "_recipe",
+            "_recipe_read",
+            "_roles",
+            "_unwatched",
+            "_warned",
+            "sampling_path",
+            "gradient_path",
+        ]
         return [*super()._excluded_save_params(), *derived]
 
     def __getstate__(self) -> dict[str, object]:

@@ -115,7 +115,7 @@ class Description:
     control: Control | None = None
     reference: str | None = None
     counts: Collection[str] = ("n_steps",)
-    schedules: Collection[str] = ("target_kl",)
+    schedules: Collection[str] = ("target_kl", "ent_coef")
     words: Collection[str] = ()
     layers: Collection[str] = ()
     default_entry: Settings = field(default_factory=lambda: {"policy": "auto", "n_timesteps": 100_000})

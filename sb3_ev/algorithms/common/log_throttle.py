@@ -8,6 +8,7 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from sb3_ev.support import checks
 
 CONSOLE_SECONDS = 2.0
+_ALL_FORMATS = ("stdout", "log", "json", "csv", "tensorboard")
 
 
 class LogThrottle:
@@ -37,7 +38,7 @@ class LogThrottle:
                 each for each in writers if not isinstance(each, HumanOutputFormat) or each.own_file
             ]
         try:
-            self.model.dump_logs(iteration)
+            self._dump(iteration)
         finally:
             logger.output_formats = writers
         self._logged = iteration
@@ -45,4 +46,12 @@ class LogThrottle:
     def finish(self, iteration: int) -> None:
         """Log the last update, if the interval passed over it."""
         if self.interval and self._logged < iteration:
-            self.model.dump_logs(iteration)
+            self._dump(iteration)
+
+    def _dump(self, iteration: int) -> None:
+        """PPO logs before it trains, so callbacks can read the last update's metrics. Here they stay, unwritten."""
+        logger = self.model.logger
+        kept = {key: value for key, value in logger.name_to_value.items() if key.startswith("train/")}
+        self.model.dump_logs(iteration)
+        logger.name_to_value.update(kept)
+        logger.name_to_excluded.update(dict.fromkeys(kept, _ALL_FORMATS))

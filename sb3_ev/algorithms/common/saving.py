@@ -15,6 +15,7 @@ from stable_baselines3.common.base_class import maybe_make_env
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.save_util import load_from_zip_file, open_path, recursive_getattr
 from stable_baselines3.common.type_aliases import GymEnv
+from stable_baselines3.common.utils import get_device
 
 from sb3_ev.algorithms.common import arguments
 from sb3_ev.algorithms.common.recipe import Recipe, RecipeValues
@@ -44,7 +45,8 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
     _recipe: Recipe
 
     def _migrate(self) -> None:
-        """Give what an older file has stored its present name."""
+        """Finish what ``load`` began, and give what an older file has stored its present name."""
+        self.device = vars(self).pop("_loading_to", self.device)
         if "_usual_spread" in vars(self):
             vars(self)["_usual_advantage_std"] = vars(self).pop("_usual_spread")
 
@@ -66,7 +68,7 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
         if isinstance(load_path_or_dict, Mapping):
             states = load_path_or_dict
         else:
-            loaded = load_from_zip_file(_existing(load_path_or_dict), device=device, load_data=False)[1]
+            loaded = load_from_zip_file(_existing(load_path_or_dict), device="cpu", load_data=False)[1]
             states = cast(Mapping[str, dict], loaded)
         if exact_match and "policy" not in states:
             raise ValueError(f"The parameters have {sorted(states)} but no 'policy'. Pass a get_parameters() result.")
@@ -116,7 +118,9 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
         stored = cls._recipe_class.changes_in(record or cls._recipe_class.unrecorded(saved))
         kwargs["recipe"] = {**stored, **(changes or {})} or None
         env = None if env is None else maybe_make_env(env, 0)
-        return super().load(path, env, device, custom_objects, print_system_info, force_reset, **kwargs)
+        # SB3 would put every saved tensor on the device, and the running statistics are doubles, which MPS lacks.
+        kwargs["_loading_to"] = get_device(device)
+        return super().load(path, env, "cpu", custom_objects, print_system_info, force_reset, **kwargs)
 
 
 def _write_model(archive: io.BytesIO, path: SavePath, stamp: dict[str, object]) -> None:

@@ -23,6 +23,9 @@ def setup_warnings(env: VecEnv, policy: nn.Module, callback: BaseCallback) -> It
             "Batch normalization keeps its present statistics here, since the gradient must be that of the "
             "policy that played. Unless they are pretrained, use LayerNorm or VecNormalize instead."
         )
+    judges = [part for part in walk(callback) if isinstance(part, EvalCallback)]
+    if is_maskable(type(policy)) and not all(part.eval_env.has_attr(MASK_METHOD) for part in judges):
+        yield "EvalCallback's environment has no action_masks(), so it plays without masks. Wrap it as in training."
     # Other VecEnvs often leave attribute look-up unimplemented.
     can_ask = isinstance(env.unwrapped, DummyVecEnv | SubprocVecEnv)
     if can_ask and not is_maskable(type(policy)) and env.has_attr(MASK_METHOD):

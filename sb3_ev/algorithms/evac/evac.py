@@ -23,7 +23,10 @@ from sb3_ev.algorithms.evac.schedules import entropy_bonus, log_barrier
 from sb3_ev.algorithms.evac.update import EVACUpdate, recent_steps
 from sb3_ev.baseline.criteria import Criterion, resolve_criterion
 from sb3_ev.policies import initialization
+from sb3_ev.policies.episodes import Episodes
+from sb3_ev.policies.evaluation import gather_statistics
 from sb3_ev.rollout.envs.steppers import Info
+from sb3_ev.rollout.envs.wrapping import has_monitor
 from sb3_ev.rollout.storage.segments import Segments
 
 
@@ -39,7 +42,7 @@ class EVAC(ActorCritic):
     :param gae_lambda: GAE's trade of bias for variance, as in PPO
     :param target_kl: each step's size as a KL divergence: a number, or a function of the progress remaining
         (1 to 0). None lets it fall as the model learns.
-    :param ent_coef: the weight of the entropy bonus, as in PPO. None lets it fade as the model learns.
+    :param ent_coef: the weight of the entropy bonus, as in PPO, or a schedule. None lets it fade as the model learns.
     :param criterion: what the value net is fitted to beside least squares: ``"evs"``, ``"evv"``, ``"evm"``, or a
         function from an ``Estimate`` to a scalar. ``"a2c"`` leaves least squares alone.
     :param vf_coef: the weight of least squares beside the criterion, each measured against its own size
@@ -68,7 +71,7 @@ class EVAC(ActorCritic):
         gamma: float = 0.995,
         gae_lambda: float = 0.9,
         target_kl: float | Schedule | None = None,
-        ent_coef: float | None = None,
+        ent_coef: float | Schedule | None = None,
         criterion: str | Criterion = "evs",
         vf_coef: float = 3.0,
         restarts: bool | None = None,
@@ -124,9 +127,9 @@ class EVAC(ActorCritic):
         if self._recipe.zero_value_head:
             initialization.zero_value_head(self._network, set(self._roles.baseline))
 
-    def _sync_parameters(self) -> None:
+    def _sync_parameters(self, steps: Episodes | None = None) -> None:
         roles = self._roles
-        super()._sync_parameters()
+        super()._sync_parameters(steps)
         if self._roles is not roles:  # Another LSTM could not read the stored states.
             self._replay = None
             self._attempts = self._attempts and self._new_attempts()
@@ -135,14 +138,19 @@ class EVAC(ActorCritic):
         messages = super()._setup_warnings()
         if self.restarts and not initialization.can_forget_actions(self._network):
             messages.append("restarts=True has no effect: it needs a policy whose action_net is a trained nn.Linear.")
+        if self.restarts and self.env is not None and not has_monitor(self.env):
+            messages.append("restarts=True has no effect without the episodes' rewards. Add a Monitor or VecMonitor.")
         return messages
 
     def _replaced_schedules(self) -> dict[str, str]:
         return {"target_kl": KL_SCHEDULE, "ent_coef": "the recipe's schedule, with its annealing and its entropy floor"}
 
-    def _next_n_steps(self) -> int:
+    def _scheduled_n_steps(self) -> int:
         batch_steps = schedules.batch_steps(self._recipe, self._steps_learned)
-        return self.n_steps or max(round(batch_steps / self.n_envs), self._recipe.least_steps_per_env)
+        return max(round(batch_steps / self.n_envs), self._recipe.least_steps_per_env)
+
+    def _scheduled_ent_coef(self) -> float:
+        return entropy_bonus(self._recipe, self._progress(0), self.action_space, math.inf)
 
     def _attach(self, env: VecEnv, fresh: bool) -> None:
         super()._attach(env, fresh)
@@ -162,7 +170,7 @@ class EVAC(ActorCritic):
         segments, advantages, n_steps = batch.segments, batch.advantages, len(batch.advantages)
         explores = self._is_stuck(segments) and recipe.novelty and not batch.was_edited
         progress = self._progress(n_steps)
-        bonus = entropy_bonus(recipe, progress, self.action_space, batch.entropy)
+        bonus = entropy_bonus(recipe, progress, self.action_space, batch.entropy, segments.rows.action_masks)
         update = EVACUpdate(
             self._network,
             self._roles,
@@ -173,7 +181,7 @@ class EVAC(ActorCritic):
             self.vf_coef,
             self.gamma,
             self.gae_lambda,
-            bonus if self.ent_coef is None else self.ent_coef,
+            self._value_now("ent_coef", bonus),
             log_barrier(recipe, progress),
             self._kl_budget(recipe, n_steps, 0.0 if explores else float(advantages.std())),
         )
@@ -187,7 +195,8 @@ class EVAC(ActorCritic):
         if self._attempts is not None:
             self._follow_attempts(self._attempts.review(self))
             metrics["train/restarts"] = self._attempts.count
-        self._finish_update(metrics, n_steps)
+        self._report_path("gradient_path", update.gradient_path)
+        self._finish_update(metrics, n_steps, segments.rows)
 
     def _is_stuck(self, batch: Segments) -> bool:
         """Take note of a batch's rewards, and say whether they are flat."""
@@ -203,6 +212,7 @@ class EVAC(ActorCritic):
         made, self._fingerprint = self._fingerprint, None
         is_new = made and math.isclose(made, initialization.fingerprint(self.policy), rel_tol=1e-12)
         if is_new and self._recipe.scale_observations:
+            gather_statistics(self._network, batch.rows)  # A normalizer of the user's own comes before the layers.
             initialization.scale_to_observations(self._network, self._recipe, batch.rows, set(self._roles.baseline))
 
     @contextmanager

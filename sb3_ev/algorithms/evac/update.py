@@ -11,7 +11,7 @@ from sb3_ev.algorithms.evac.recipe import EVACRecipe
 from sb3_ev.baseline.advantages import standardized
 from sb3_ev.baseline.criteria import Criterion, a2c, checked_loss, is_built_in
 from sb3_ev.baseline.estimator import estimate_from
-from sb3_ev.gradients.scores import Scores
+from sb3_ev.gradients.scores import NO_EPISODE_GRADIENTS, Scores
 from sb3_ev.optim.gauss_newton import SecondLoss, ValueFit
 from sb3_ev.optim.natural import NaturalStep, natural_step, score_objective
 from sb3_ev.optim.optimizers import rolled_back_on_error, trainable
@@ -118,11 +118,19 @@ class EVACUpdate:
                     sample.append(prepared(self.replay.sample(n_replayed, recipe.replayed_length)))
                 fit.step(Segments.join(sample))
 
+    @cached_property
+    def _scores(self) -> Scores:
+        return Scores(self.policy, self._steps.cut(self.recipe.criterion_length), is_built_in(self.criterion))
+
+    @property
+    def gradient_path(self) -> str:
+        return self._scores.path if "_scores" in vars(self) else NO_EPISODE_GRADIENTS
+
     def _second_loss(self) -> SecondLoss | None:
         """The criterion on the newest batch, as a function of its advantages."""
         if self.criterion is a2c:
             return None
-        scores = Scores(self.policy, self._steps.cut(self.recipe.criterion_length), is_built_in(self.criterion))
+        scores = self._scores
 
         def loss(residuals: Tensor) -> Tensor:
             return checked_loss(self.criterion, estimate_from(scores, residuals.to(scores.evaluation.values)))

@@ -20,6 +20,7 @@ from sb3_ev.baseline.estimator import Batch, Estimator
 from sb3_ev.baseline.group_baseline import GroupBaseline
 from sb3_ev.optim import optimizers
 from sb3_ev.policies import initialization
+from sb3_ev.policies.episodes import Episodes
 from sb3_ev.rollout.collector import StepListener
 from sb3_ev.rollout.envs.resets import allows_early_resets
 from sb3_ev.rollout.envs.starts import require_seeded_resets
@@ -52,7 +53,7 @@ class EpisodicAlgorithm(Algorithm[EpisodeCollector, EpisodeBuffer]):
         step: str = "optimizer",
         target_kl: float | Schedule | None = None,
         gamma: float = 0.99,
-        ent_coef: float = DEFAULT_ENT_COEF,
+        ent_coef: float | Schedule = DEFAULT_ENT_COEF,
         ent_term: str = "entropy",
         discount_steps: bool = True,
         center_returns: bool = False,
@@ -111,7 +112,7 @@ class EpisodicAlgorithm(Algorithm[EpisodeCollector, EpisodeBuffer]):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        checks.number("ent_coef", self.ent_coef)
+        checks.rate("ent_coef", vars(self)["ent_coef"])
         if self.n_episodes is not None and self.n_episodes % self.group_size:
             raise ValueError(
                 f"n_episodes={self.n_episodes} must be a multiple of group_size={self.group_size}. "
@@ -140,10 +141,10 @@ class EpisodicAlgorithm(Algorithm[EpisodeCollector, EpisodeBuffer]):
                 self._network, self._recipe, with_noise="log_std_init" not in self.policy_kwargs
             )
 
-    def _sync_parameters(self) -> None:
+    def _sync_parameters(self, steps: Episodes | None = None) -> None:
         """The policy's optimizer gets the actor's parameters, new layers included, and no others."""
         known = set(self._roles.everything)
-        super()._sync_parameters()
+        super()._sync_parameters(steps)
         optimizer = self._network.optimizer
         # One that has a new parameter was made after the change, and holds what its author meant it to.
         is_old = known.issuperset(optimizers.owned(optimizer))
@@ -162,7 +163,12 @@ class EpisodicAlgorithm(Algorithm[EpisodeCollector, EpisodeBuffer]):
                 f"n_episodes={self.n_episodes} of them count. Make n_episodes a multiple of {env.num_envs}, "
                 "or use fewer environments."
             )
-        if self.step == "natural" and not self._fits_baseline and self.learning_rate != DEFAULT_LEARNING_RATE:
+        if self._is_given("n_steps"):
+            messages.append(
+                f"{self._algorithm} plays whole episodes, so n_steps has no effect. Set n_episodes instead."
+            )
+        rates = {self.learning_rate, self.lr_schedule(1.0)}
+        if self.step == "natural" and not self._fits_baseline and rates != {DEFAULT_LEARNING_RATE}:
             messages.append("With step='natural' and no baseline, learning_rate has no effect. Set target_kl instead.")
         return messages
 
@@ -174,6 +180,17 @@ class EpisodicAlgorithm(Algorithm[EpisodeCollector, EpisodeBuffer]):
     def _attach(self, env: VecEnv, fresh: bool) -> None:
         super()._attach(env, fresh)
         self._mean_length = None
+
+    def _migrate(self) -> None:
+        super()._migrate()
+        vars(self)["n_steps"] = None  # Older files hold a 1 that stood for nothing.
+
+    def _scheduled_n_steps(self) -> int:
+        if self._mean_length is not None:
+            return math.ceil(self._next_n_episodes() * self._mean_length / self.n_envs)
+        return math.ceil(
+            episode_count.batch_steps(self._recipe, self._steps_learned, self.step == "natural") / self.n_envs
+        )
 
     def _next_n_episodes(self, multiple_of: int = 1) -> int:
         if self.n_episodes is not None:
@@ -222,7 +239,7 @@ class EpisodicAlgorithm(Algorithm[EpisodeCollector, EpisodeBuffer]):
 
     def _prepare_update(self, batch: Batch) -> EVPGUpdate:
         """Read the settings and their schedules."""
-        self._sync_parameters()
+        self._sync_parameters(batch.episodes)
         rate, schedule = self._schedule_source
         if self.learning_rate != rate and self.lr_schedule is schedule:
             self._setup_lr_schedule()
@@ -239,7 +256,7 @@ class EpisodicAlgorithm(Algorithm[EpisodeCollector, EpisodeBuffer]):
             self._recipe,
             self._estimator(),
             self._prepare_baseline(),
-            self.ent_coef,
+            self._value_now("ent_coef"),
             self.ent_term == "sampled",
             self.max_grad_norm,
             self.n_epochs,
@@ -267,7 +284,7 @@ class EpisodicAlgorithm(Algorithm[EpisodeCollector, EpisodeBuffer]):
             self._recipe, self._mean_length, n_steps / n_episodes, update.is_natural
         )
         self._report_path("gradient_path", path)
-        self._finish_update(metrics | {"train/n_episodes": n_episodes}, n_steps)
+        self._finish_update(metrics | {"train/n_episodes": n_episodes}, n_steps, batch.episodes)
 
     # Saving
 

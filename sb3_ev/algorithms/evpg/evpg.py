@@ -14,6 +14,7 @@ from sb3_ev.algorithms.evpg.episodic import DEFAULT_ENT_COEF, DEFAULT_LEARNING_R
 from sb3_ev.algorithms.evpg.update import Baseline
 from sb3_ev.baseline.criteria import Criterion, evv, resolve_criterion
 from sb3_ev.optim import optimizers
+from sb3_ev.policies.episodes import Episodes
 from sb3_ev.rollout.episode_collector import DEFAULT_STEP_LIMIT
 from sb3_ev.support import checks
 
@@ -49,7 +50,7 @@ class EVPG(EpisodicAlgorithm):
         step: str = "optimizer",
         target_kl: float | Schedule | None = None,
         gamma: float = 0.99,
-        ent_coef: float = DEFAULT_ENT_COEF,
+        ent_coef: float | Schedule = DEFAULT_ENT_COEF,
         ent_term: str = "entropy",
         discount_steps: bool = True,
         center_returns: bool = True,
@@ -131,9 +132,9 @@ class EVPG(EpisodicAlgorithm):
                 for parameter in set(head.parameters()) & set(self._roles.baseline):
                     parameter.mul_(self._recipe.baseline_output_gain)
 
-    def _sync_parameters(self) -> None:
+    def _sync_parameters(self, steps: Episodes | None = None) -> None:
         known = set(self._roles.baseline)
-        super()._sync_parameters()
+        super()._sync_parameters(steps)
         baseline = self._roles.baseline
         if not baseline:
             raise ValueError(

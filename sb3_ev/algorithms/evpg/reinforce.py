@@ -18,7 +18,7 @@ class Reinforce(EpisodicAlgorithm):
     :param target_kl: a number or a schedule. It shortens an optimizer's step that would go further. With
         ``step="natural"`` it is each step's size, and None is ``EVAC``'s schedule.
     :param gamma: the discount factor
-    :param ent_coef: the weight of the entropy bonus, which is summed like the gradient's terms
+    :param ent_coef: a number or a schedule: the weight of the entropy bonus, which is summed like the gradient's terms
     :param ent_term: what ``ent_coef`` multiplies: the policy's ``"entropy"``, or ``"sampled"`` for the paper's
         term, -p log p of the action that was played, with no weight gamma^t
     :param discount_steps: weight step t by gamma^t, as the exact gradient of the discounted return does

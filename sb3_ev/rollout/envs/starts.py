@@ -9,6 +9,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv,
 from sb3_ev.policies.episodes import entries
 from sb3_ev.rollout.envs.resets import allows_early_resets
 from sb3_ev.rollout.envs.steppers import Stepper
+from sb3_ev.support.generators import keeping_torch_generators
 
 
 def require_seeded_resets(env: VecEnv) -> None:
@@ -27,8 +28,8 @@ def require_seeded_resets(env: VecEnv) -> None:
 class SharedStarts:
     """Draws a seed for each group of a batch, and watches that siblings do start alike."""
 
-    def __init__(self, stepper: Stepper, n_episodes: int, group_size: int) -> None:
-        self.stepper, self.group_size = stepper, group_size
+    def __init__(self, stepper: Stepper, n_episodes: int, group_size: int, device: torch.device) -> None:
+        self.stepper, self.group_size, self.device = stepper, group_size, device
         self.seeds = torch.randint(2**31, (n_episodes // group_size,)).tolist()
         self._first_observations: dict[int, list[np.ndarray]] = {}
 
@@ -39,7 +40,7 @@ class SharedStarts:
         # VecEnv.seed would give each environment another seed.
         env.unwrapped._seeds = [self.seeds[groups[index]] if index in groups else None for index in range(env.num_envs)]
         # An environment that seeds torch would make siblings act alike as well.
-        with torch.random.fork_rng(range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)):
+        with keeping_torch_generators(self.device):
             self.stepper.reset()
         normalize = unwrap_vec_normalize(env)
         observations = normalize.get_original_obs() if normalize else self.stepper.observations

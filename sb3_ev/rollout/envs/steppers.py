@@ -5,11 +5,11 @@ from multiprocessing.connection import Connection
 from typing import Any, cast
 
 import numpy as np
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecTransposeImage
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecTransposeImage, unwrap_vec_normalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs
 
 from sb3_ev.policies.alterations import is_altered
-from sb3_ev.policies.episodes import Observations, map_observations
+from sb3_ev.policies.episodes import Observations, entries, map_observations
 
 Info = dict[str, Any]
 #: Rewards, dones and infos, each with one entry per environment stepped.
@@ -27,12 +27,29 @@ class Stepper:
         self.env = env
         #: Each environment's latest observation. The next step may write over it.
         self.observations = _own_copy(observations, env.observation_space)
+        #: The same when they were last published, from beneath as many wrappers as can be seen through.
+        self.bare_observations = self._read_bare_observations()
+
+    def fill_buffers(self) -> None:
+        """Leave the VecEnv's own attributes as its ``step`` would have, for whoever looks next."""
+
+    def publish(self) -> None:
+        """At a batch's end."""
+        self.fill_buffers()
+        self.bare_observations = self._read_bare_observations()
+
+    def _read_bare_observations(self) -> list[np.ndarray]:
+        if isinstance(bare := self.env.unwrapped, DummyVecEnv):
+            return [rows.copy() for rows in bare.buf_obs.values()]
+        normalizer = unwrap_vec_normalize(self.env)
+        return [np.array(rows) for rows in entries(normalizer.old_obs if normalizer else self.observations)]
 
     def reset(self) -> None:
         self.take_over(self.env.reset())
 
     def take_over(self, observations: VecEnvObs) -> None:
         self.observations = _own_copy(observations, self.env.observation_space)
+        self.bare_observations = self._read_bare_observations()
 
     def step(self, indices: Sequence[int], actions: np.ndarray) -> StepResult:
         observations, rewards, dones, infos = self.env.step(actions)
@@ -85,6 +102,18 @@ class _RestingStepper(Stepper):
 class _DummyStepper(_RestingStepper):
     lends_infos = True
 
+    def __init__(self, env: VecEnv, observations: VecEnvObs) -> None:
+        super().__init__(env, observations)
+        #: By environment, its latest step. Writing each into the VecEnv's buffers would slow a cheap task.
+        self._unpublished: dict[int, tuple[object, float, bool, Info]] = {}
+
+    def fill_buffers(self) -> None:
+        bare = self.bare
+        while self._unpublished:
+            index, (observation, *outcome) = self._unpublished.popitem()
+            bare.buf_rews[index], bare.buf_dones[index], bare.buf_infos[index] = outcome
+            bare._save_obs(index, observation)
+
     def step(self, indices: Sequence[int], actions: np.ndarray) -> StepResult:
         rewards, dones, infos = [], [], []
         envs = self.bare.envs
@@ -96,7 +125,9 @@ class _DummyStepper(_RestingStepper):
                 info = {**info, "terminal_observation": map_observations(np.array, observation)}
                 observation, self.bare.reset_infos[index] = envs[index].reset()
             self._store(index, observation, info)
-            rewards.append(reward if type(reward) is float else _as_number(reward))
+            reward = reward if type(reward) is float else _as_number(reward)
+            self._unpublished[index] = observation, reward, done, info
+            rewards.append(reward)
             dones.append(done)
             infos.append(info)
         return rewards, dones, infos

@@ -4,8 +4,9 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.type_aliases import GymEnv
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecMonitor, is_vecenv_wrapped
 from stable_baselines3.common.vec_env.patch_gym import _convert_space
 
 from sb3_ev.rollout.envs.resets import layers
@@ -32,6 +33,12 @@ def time_limit(env: VecEnv) -> int | None:
     if isinstance(bare, DummyVecEnv | SubprocVecEnv) and bare.has_attr("_max_episode_steps"):
         return min(bare.get_attr("_max_episode_steps"))
     return None
+
+
+def has_monitor(env: VecEnv) -> bool:
+    """False only if it is known that nothing reports the episodes."""
+    can_ask = isinstance(env.unwrapped, DummyVecEnv | SubprocVecEnv)
+    return not can_ask or is_vecenv_wrapped(env, VecMonitor) or any(env.env_is_wrapped(Monitor))
 
 
 def _check_spaces(observation_space: spaces.Space, action_space: spaces.Space) -> None:

@@ -5,9 +5,8 @@ from itertools import chain
 
 import numpy as np
 import torch
-from stable_baselines3.common.utils import obs_as_tensor
 
-from sb3_ev.policies.episodes import Episodes, Observations, join_observations
+from sb3_ev.policies.episodes import Episodes, Observations, as_tensors, join_observations
 from sb3_ev.rollout.storage.returns import discounted_sums, follow_edits
 from sb3_ev.support.checks import check_finite
 
@@ -97,4 +96,4 @@ class EpisodeBuffer:
     def episodes(self, device: torch.device) -> Episodes:
         masks = None if self.action_masks is None else torch.as_tensor(self.action_masks, device=device)
         actions = torch.as_tensor(self.actions, device=device)
-        return Episodes(obs_as_tensor(self.observations, device), actions, self.lengths, masks)
+        return Episodes(as_tensors(self.observations, device), actions, self.lengths, masks)

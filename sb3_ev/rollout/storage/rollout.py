@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from stable_baselines3.common.buffers import RolloutBuffer
-from stable_baselines3.common.utils import obs_as_tensor
 from torch import Tensor
 
-from sb3_ev.policies.episodes import Episodes, Observations, join_observations
+from sb3_ev.policies.episodes import Episodes, Observations, as_tensors, join_observations
 from sb3_ev.rollout.storage.segments import Segments
 from sb3_ev.support.checks import check_finite
 
@@ -48,7 +47,7 @@ class Rollout:
         observations = join_observations(with_extra_rows, [self.buffer.observations, *reached])
         check_finite("observation", observations)
         rows = Episodes(
-            obs_as_tensor(observations, device),
+            as_tensors(observations, device),
             torch.as_tensor(self.by_environment(self.buffer.actions)[sources], device=device),
             (lengths + bootstraps).tolist(),
             None if self.action_masks is None else torch.as_tensor(self.action_masks[sources], device=device),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from gymnasium import spaces
 from hypothesis import given
 from hypothesis import strategies as st
@@ -44,6 +45,12 @@ def test_the_bonuses(n, done, entropy):
     expected = 0.025 * fading * min(max((floor / entropy) ** 2, 1), 30)
     assert entropy_bonus(RECIPE, progress, spaces.MultiDiscrete([3, 4]), entropy) == pytest.approx(expected)
     assert log_barrier(RECIPE, progress) == pytest.approx(0.02 * age**-0.3 * annealing)
+
+
+def test_the_entropy_floor_counts_only_the_allowed_choices():
+    progress, masks = Progress(0, 0, 0), torch.tensor([[True, True] + [False] * 98])
+    assert entropy_bonus(RECIPE, progress, spaces.Discrete(100), np.log(2), masks) == 0.025
+    assert entropy_bonus(RECIPE, progress, spaces.Discrete(100), 0.4 * np.log(2), masks) == pytest.approx(0.1)
 
 
 def test_a_short_call_in_a_long_life_hardly_anneals():

@@ -1,4 +1,4 @@
-"""The segments' index arithmetic, against plain loops. Row t of segment k observes 100 k + t, and its step pays that."""
+"""The segments' index arithmetic, against plain loops. Row t of segment k observes and pays 100 k + t."""
 
 import numpy as np
 import pytest
