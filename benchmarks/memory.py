@@ -1,4 +1,6 @@
-"""Memory and time against episode length and K, over a long run, and on images: python benchmarks/memory.py
+"""Memory and time against episode length and K, over a long run, on images, and with a full replay.
+
+    python benchmarks/memory.py [replay]
 
 Each case runs in a process of its own, and reports its resident memory above that of a warmed-up model.
 Reads /proc, so it needs Linux.
@@ -6,15 +8,16 @@ Reads /proc, so it needs Linux.
 
 import multiprocessing
 import re
+import sys
 import time
 from pathlib import Path
 
 import gymnasium as gym
 import torch
 from screens import Catch
-from stable_baselines3 import PPO
+from stable_baselines3 import PPO, SAC
 
-from sb3_ev import EVAC, EVPG
+from sb3_ev import EVAC, EVPG, EVQ
 
 NETS = {"net_arch": {"pi": [128, 128], "vf": [128]}}
 
@@ -68,9 +71,34 @@ def on_frames(algorithm: type, n_steps: int) -> None:
     print(f"{algorithm.__name__} on 84 by 84 frames: peak {peak - resting:.0f} MB, or {peak:.0f} MB with Python's own")
 
 
+class StillHopper(gym.Wrapper):
+    """Hopper's spaces without its physics, which would only add time."""
+
+    def __init__(self) -> None:
+        super().__init__(gym.make("Hopper-v5"))
+
+    def step(self, action):
+        return self.np_random.normal(size=self.observation_space.shape), 1.0, self.np_random.random() < 0.002, False, {}
+
+
+def with_full_replay(algorithm: type) -> None:
+    """A million steps, of which only the last few hundred are learned from. SAC's whole run would take hours."""
+    torch.set_num_threads(1)
+    model = algorithm("MlpPolicy", StillHopper(), learning_starts=999_400, seed=0)
+    if algorithm is EVQ:
+        model.replay_ratio = 1e-9  # Or its first fit would make up for all the steps before.
+    model.learn(999_000, log_interval=None)
+    if algorithm is EVQ:
+        model.replay_ratio = 40
+    model.learn(1000, log_interval=None, reset_num_timesteps=False)
+    print(f"{algorithm.__name__} after a million steps of Hopper's size: peak {megabytes('VmHWM'):.0f} MB in all")
+
+
 if __name__ == "__main__":
     cases = [(one_size, size) for size in ((500, 2), (5000, 2), (500, 20), (5000, 20))]
-    for function, arguments in [*cases, (long_run, ()), (on_frames, (EVAC, 4096)), (on_frames, (PPO, 4096))]:
+    cases += [(long_run, ()), (on_frames, (EVAC, 4096)), (on_frames, (PPO, 4096))]
+    replays = [(with_full_replay, (EVQ,)), (with_full_replay, (SAC,))]
+    for function, arguments in replays if sys.argv[1:] == ["replay"] else cases + replays:
         process = multiprocessing.get_context("spawn").Process(target=function, args=arguments)
         process.start()
         process.join()

@@ -1,4 +1,4 @@
-"""Training speed, side by side on one thread: python benchmarks/speed.py [ppo|a2c|criteria|gotodoor|threads]
+"""Training speed, side by side on one thread: python benchmarks/speed.py [ppo|sac|a2c|criteria|gotodoor|threads]
 
 Contestants take turns in short slices, and each ratio is the median over rounds, so that a slow
 moment of the machine hits both sides.
@@ -16,11 +16,11 @@ import numpy as np
 import torch
 from minigrid.wrappers import FlatObsWrapper
 from screens import Catch
-from stable_baselines3 import A2C, PPO
+from stable_baselines3 import A2C, PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
 
-from sb3_ev import EVAC, EVPG, evm, evv
+from sb3_ev import EVAC, EVPG, EVQ, evm, evv
 
 NETS = {"net_arch": {"pi": [128, 128], "vf": [128]}}
 A2C_N_STEPS = (5, 32, 128, 512, 2048)
@@ -93,6 +93,18 @@ def against_ppo(rounds: int) -> None:
             report(f"{algorithm.__name__}'s speed over PPO's on {task}", speeds, algorithm.__name__, "PPO")
 
 
+def against_sac(rounds: int) -> None:
+    """Every constructor's defaults on Hopper. The round that warms up takes each past its ``learning_starts``."""
+    slices = {EVQ: 4000, PPO: 2048, SAC: 150}
+    contestants = {
+        each.__name__: training(each("MlpPolicy", gym.make("Hopper-v5"), seed=0), n_steps)
+        for each, n_steps in slices.items()
+    }
+    speeds = race(contestants, rounds)
+    for peer in ("SAC", "PPO"):
+        report(f"EVQ's speed over {peer}'s on Hopper", speeds, "EVQ", peer)
+
+
 def against_a2c(rounds: int) -> None:
     for n_envs in (1, 8):
         ours = evpg(n_envs, n_episodes=max(2, n_envs))
@@ -151,6 +163,7 @@ def against_one_thread(rounds: int, default_threads: int = torch.get_num_threads
 if __name__ == "__main__":
     parts = {
         "ppo": against_ppo,
+        "sac": against_sac,
         "a2c": against_a2c,
         "criteria": against_least_squares,
         "gotodoor": on_gotodoor,

@@ -9,6 +9,7 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.callbacks import BaseCallback
 
+from sb3_ev import EVQ
 from sb3_ev.algorithms import ALGORITHMS
 
 VECTOR = spaces.Box(-1, 1, (3,))
@@ -19,6 +20,9 @@ every_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS.values())
 def small(algorithm, env, policy="MlpPolicy", **settings):
     """A model that updates after every ten steps or so."""
     batch = {"n_episodes": 2} if algorithm._description.whole_episodes else {"n_steps": 10}
+    if algorithm is EVQ:
+        batch |= {"learning_starts": 0, "critic_arch": [8], "replay_ratio": 8}
+        batch["recipe"] = {"sequences": 4, "sequence_length": 8, "policy_states": 30, "trusted_steps": 0}
     return algorithm(policy, env, **{"seed": 0, "policy_kwargs": TINY} | batch | settings)
 
 

@@ -23,7 +23,7 @@ class Factor:
         if self.matrix is not None:
             # Scaled to a unit diagonal, so that the rows' units cannot upset the decomposition.
             units = (self.diagonal + damping).rsqrt()[:, None]
-            root = _cholesky((self.matrix * units * units.T).fill_diagonal_(1))
+            root = cholesky((self.matrix * units * units.T).fill_diagonal_(1))
             return lambda right: units * torch.cholesky_solve(units * right, root)
         rows = self.rows
         if len(rows) > _MOST_ROWS:
@@ -34,7 +34,7 @@ class Factor:
         rows = rows * (units.T * self.scale**0.5)
         gram = rows @ rows.T
         gram.diagonal().add_(1)
-        root = _cholesky(gram)
+        root = cholesky(gram)
 
         def by_woodbury(right: Tensor) -> Tensor:
             right = units * right
@@ -43,7 +43,7 @@ class Factor:
         return by_woodbury
 
 
-def _cholesky(matrix: Tensor) -> Tensor:
+def cholesky(matrix: Tensor) -> Tensor:
     """If rounding has made the matrix indefinite, its diagonal stands in for it."""
     root, failure = torch.linalg.cholesky_ex(matrix)
     return matrix.diagonal().sqrt().diag() if failure else root

@@ -44,6 +44,7 @@ class Damping:
     :ivar hidden: added to the outputs' factor of each earlier layer, as a share of the last layer's. Without it
         those layers would take huge steps while the last one is near zero.
     :ivar input_floor: an observation's damping never falls below this share of the median one's
+    :ivar range_floor: nor below the square of this share of its own range
     :ivar least: the least that the last layer's factor counts as
     :ivar units: of the last layer's outputs, if they have any. Its factor is measured in these.
     """
@@ -54,6 +55,7 @@ class Damping:
     input_floor: float
     least: float = _TINY
     units: Tensor | None = None
+    range_floor: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,7 @@ class KFAC:
         #: Each layer's sampled inputs and output gradients, in the order in which the layers run.
         self._rows: dict[Layer, list[tuple[Tensor, Tensor]]] = defaultdict(list)
         self._first_layers: set[nn.Module] = set()
+        self._ranges: dict[nn.Module, Tensor] = {}
         self._probes: dict[Tensor, Tensor] = {}
 
     @contextmanager
@@ -139,6 +142,8 @@ class KFAC:
             parts = self._rows.pop(layer)
             inputs, deltas = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
             mean = inputs.mean(0) if layer.bias in set(self.parameters) else inputs.new_zeros(inputs.shape[1])
+            if layer in self._first_layers:
+                self._ranges[layer] = inputs.amax(0) - inputs.amin(0)
             factors[layer] = mean, Factor(inputs - mean, 1 / len(inputs)), Factor(deltas, 1 / self.n_steps)
         return factors
 
@@ -182,6 +187,9 @@ class KFAC:
         if layer in self._first_layers and varying.any():
             # Each observation is damped by its own variance, so that its unit makes no difference.
             sizes = variances + damping.input_floor * variances[varying].median()
+            if damping.range_floor:
+                sizes = sizes.maximum((damping.range_floor * self._ranges[layer]).square())
+            sizes = sizes if damping.input_floor else sizes.where(varying, 1 + mean.square())
         else:
             sizes = variances.mean() + 1e-5
         solve_inputs = inputs.inverse(damping.inputs * sizes)

@@ -33,6 +33,7 @@ class NaturalStepRecipe:
     output_damping: float
     hidden_damping: float
     input_floor: float
+    range_floor: float = 0.0
     least_fisher: float
     kl_tolerance: float
     most_step_growth: float
@@ -53,11 +54,15 @@ class NaturalStep:
 
     def take(self, budget: float) -> float:
         """Gives the KL divergence of the step, or zero if none was taken."""
+        return self.search(budget)[1]
+
+    def search(self, budget: float) -> tuple[float, float]:
+        """The same, with the step's length before its divergence."""
         if not (0 < self.slope < math.inf and budget > 0):
-            return 0.0
+            return 0.0, 0.0
         # Damping makes the first guess too short, but a saturated policy has no length that would fill the budget.
         guess, limit = math.sqrt(2 * budget / self.slope), self.recipe.kl_tolerance * budget
-        return self.line.search(guess, budget, limit, self.recipe.most_step_growth)[1]
+        return self.line.search(guess, budget, limit, self.recipe.most_step_growth)
 
 
 def score_objective(weights: np.ndarray, entropy_weights: np.ndarray, barrier: float = 0.0) -> Objective:
@@ -122,4 +127,4 @@ def _known_fisher(policy: Policy) -> dict[Tensor, float]:
 def _damping(space: spaces.Space, recipe: NaturalStepRecipe) -> Damping:
     units = torch.as_tensor(action_units(space, recipe.widest_half_range)[1]) if isinstance(space, spaces.Box) else None
     shares = recipe.input_damping, recipe.output_damping, recipe.hidden_damping, recipe.input_floor
-    return Damping(*shares, recipe.least_fisher, units)
+    return Damping(*shares, recipe.least_fisher, units, recipe.range_floor)

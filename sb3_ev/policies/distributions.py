@@ -10,7 +10,7 @@ from sb3_ev.policies.evaluation import Evaluation, as_sequences, evaluate, relea
 from sb3_ev.policies.kinds import Policy, is_from_sb3
 
 #: sb3-contrib gives a forbidden action a logit far below this.
-_MASKED = -1e7
+MASKED = -1e7
 
 
 class ActionDistributions:
@@ -50,10 +50,14 @@ class ActionDistributions:
             found += each.reshape(len(found), -1).sum(1)
         return torch.allclose(found, log_probs, rtol=1e-3, atol=1e-3)
 
+    def flat(self) -> Tensor:
+        """(steps, numbers): a Gaussian's mean and then its std, or the log-probabilities of all choices."""
+        return torch.cat([tensor.flatten(1) for part in self.parameters for tensor in part], 1)
+
     def mean_log_probs(self) -> Tensor | float:
         """Over the allowed choices, summed over the steps and the action's dimensions. Zero for a Gaussian."""
         logits = [part[0] for part in self.parameters if len(part) == 1]
-        return sum((each.where(each > _MASKED, 0).sum(-1) / (each > _MASKED).sum(-1)).sum() for each in logits)
+        return sum((each.where(each > MASKED, 0).sum(-1) / (each > MASKED).sum(-1)).sum() for each in logits)
 
     def forget_graph(self) -> None:
         self.evaluation = Evaluation(*(tensor.detach() for tensor in self.evaluation))
@@ -74,7 +78,7 @@ def _describe(distribution: object) -> tuple[Tensor, ...]:
     if isinstance(distribution, Categorical):
         return (distribution.logits,)
     if isinstance(distribution, Bernoulli):
-        return (logsigmoid(torch.stack([distribution.logits, -distribution.logits], -1)),)
+        return (logsigmoid(torch.stack([-distribution.logits, distribution.logits], -1)),)
     if isinstance(distribution, Normal):
         return distribution.loc, distribution.scale
     return ()

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.preprocessing import is_image_space
-from torch import nn
+from torch import Tensor, nn
 
-from sb3_ev.policies.episodes import Observations
+from sb3_ev.policies.episodes import Episodes, Observations
 from sb3_ev.policies.evaluation import DIVERGED
 from sb3_ev.policies.kinds import Policy
 from sb3_ev.policies.sampling import Sampler
@@ -63,6 +63,17 @@ class FastSampler(Sampler):
         for layer in self._layers:
             x = layer(x)
         return x
+
+    def distribution_parameters(self, steps: Episodes) -> Tensor:
+        outputs, space = self.outputs(cast(Tensor, steps.observations).numpy()), self.policy.action_space
+        if not np.isfinite(outputs).all():
+            raise ValueError(DIVERGED)
+        if isinstance(space, spaces.Box):
+            return torch.as_tensor(np.concatenate([outputs, np.broadcast_to(np.exp(self._log_std), outputs.shape)], 1))
+        logits = torch.as_tensor(outputs)
+        if isinstance(space, spaces.MultiBinary):
+            return nn.functional.logsigmoid(torch.stack([-logits, logits], -1)).flatten(1)
+        return torch.cat([part.log_softmax(1) for part in logits.split(choice_counts(space).tolist(), 1)], 1)
 
     def is_stale(self) -> bool:
         return any(parameters[name].data_ptr() != address for parameters, name, address in self._watched)

@@ -3,6 +3,8 @@
 Only the starting weights change, so the result is still SB3's own policy, with no wrapper to carry around.
 """
 
+from collections.abc import Callable
+
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.preprocessing import is_image_space
@@ -92,7 +94,25 @@ def forget_actions(policy: Policy, recipe: ActionScalingRecipe, log_std_init: fl
 def scale_to_observations(
     policy: Policy, recipe: ObservationScalingRecipe, steps: Episodes, critic: set[nn.Parameter]
 ) -> None:
-    """Have the layers that read the observations see them standardized. Images and categories have no unit."""
+    """Have the layers that read the observations see them standardized, with a floor from the median one."""
+
+    def factors(inputs: Tensor, weight: nn.Parameter) -> Tensor | None:
+        variances, means = torch.var_mean(inputs, 0, correction=0)
+        varying = variances > 1e-10 * means.square()
+        typical = (variances[varying] if varying.any() else means.square().max()[None]).median()
+        size = recipe.critic_input_std if weight in critic else recipe.actor_input_std
+        return size / (variances + recipe.input_variance_floor * typical).sqrt() if typical > 0 else None
+
+    scale_first_layers(policy, steps, factors, recipe.first_bias_std)
+
+
+def scale_first_layers(
+    policy: Policy, steps: Episodes, factors: Callable[[Tensor, nn.Parameter], Tensor | None], bias_std: float
+) -> None:
+    """Centre the inputs of the layers that read the observations. Images and categories have no unit, and stay.
+
+    :param factors: from a layer's inputs (n, features) and its weight, to what each input is multiplied by
+    """
     space = policy.observation_space
     parts = space.values() if isinstance(space, spaces.Dict) else [space]
     if not any(isinstance(part, spaces.Box) and not is_image_space(part) for part in parts):
@@ -101,22 +121,14 @@ def scale_to_observations(
     for layer, inputs in _first_layers(policy, steps.chunks(policy)[0]).items():
         names = ("weight", "bias") if isinstance(layer, nn.Linear) else ("weight_ih_l0", "bias_ih_l0")
         weight, bias = (getattr(layer, name, None) for name in names)
-        variances, means = torch.var_mean(inputs.cpu().double(), 0, correction=0)
-        varying = variances > 1e-10 * means.square()
-        typical = (variances[varying] if varying.any() else means.square().max()[None]).median()
-        if (
-            isinstance(weight, nn.Parameter)
-            and weight.requires_grad
-            and typical > 0
-            and is_as_sb3_made_it(policy, layer)
-        ):
-            size = recipe.critic_input_std if weight in critic else recipe.actor_input_std
+        if not (isinstance(weight, nn.Parameter) and weight.requires_grad and is_as_sb3_made_it(policy, layer)):
+            continue
+        if (found := factors(inputs := inputs.cpu().double(), weight)) is not None:
             with torch.no_grad():
-                weight.mul_((size / (variances + recipe.input_variance_floor * typical).sqrt()).to(weight))
+                weight.mul_(found.to(weight))
                 if bias is not None:
-                    bias.add_(
-                        recipe.first_bias_std * torch.randn_like(bias) * (layer in hidden) - weight @ means.to(weight)
-                    )
+                    means = torch.var_mean(inputs, 0, correction=0)[1].to(weight)
+                    bias.add_(bias_std * torch.randn_like(bias) * (layer in hidden) - weight @ means)
 
 
 def _first_layers(policy: Policy, steps: Episodes) -> dict[nn.Module, Tensor]:

@@ -2,8 +2,10 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from sb3_ev.policies.episodes import Observations, as_tensors
+from sb3_ev.policies.distributions import ActionDistributions
+from sb3_ev.policies.episodes import Episodes, Observations, as_tensors
 from sb3_ev.policies.evaluation import explaining_nan
 from sb3_ev.policies.kinds import Policy, extra_inputs, initial_lstm_states
 from sb3_ev.support.checks import check_finite
@@ -33,6 +35,11 @@ class Sampler:
             self.previous_lstm_states = self.lstm_states.clone()
             self.lstm_states[:, :, :, indices] = torch.stack([torch.stack(states) for states in outputs[-1]])
         return actions.cpu().numpy()
+
+    def distribution_parameters(self, steps: Episodes) -> Tensor:
+        """What the policy would do at some states, as ``ActionDistributions.flat`` gives it. It takes no LSTM."""
+        with torch.no_grad():
+            return torch.cat([ActionDistributions(self.policy, chunk).flat() for chunk in steps.chunks(self.policy)])
 
     def end_episode(self, index: int) -> None:
         if self.lstm_states is not None:

@@ -47,8 +47,8 @@ def gradient_variance(
 ) -> GradientVariance:
     """Play fresh episodes and measure the gradient's variance. The model and the global generators do not change.
 
-    :param model: ``EVPG``, ``Reinforce``, or an actor-critic such as ``EVAC``, PPO, A2C or TRPO, whose value
-        net then serves as the baseline
+    :param model: ``EVPG``, ``Reinforce``, or an actor-critic such as ``EVAC``, ``EVQ``, PPO or TRPO, whose
+        value net then serves as the baseline
     :param env: a Gymnasium environment, its id, or a VecEnv. The model's ``VecNormalize`` statistics are applied.
     :param n_episodes: the episodes to play, two or more
     :param seed: seeds the actions and ``env``, for a repeatable figure

@@ -11,9 +11,14 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecCheckNan, VecEnvWrapper, VecMonitor
 from toys import TINY, Counter, Toy, Watch
 
-from sb3_ev import EVAC, EVPG, Reinforce, gradient_variance
+from sb3_ev import EVAC, EVPG, EVQ, Reinforce, gradient_variance
 
-SETTINGS = {EVAC: {"n_steps": 6}, EVPG: {"n_episodes": 2}, Reinforce: {"n_episodes": 2}}
+SETTINGS = {
+    EVQ: {"n_steps": 6, "learning_starts": 0, "replay_ratio": 200, "critic_arch": [4]},
+    EVAC: {"n_steps": 6},
+    EVPG: {"n_episodes": 2},
+    Reinforce: {"n_episodes": 2},
+}
 every_algorithm = pytest.mark.parametrize("algorithm", SETTINGS)
 
 

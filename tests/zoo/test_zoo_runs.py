@@ -15,7 +15,7 @@ from gymnasium.envs.registration import EnvSpec
 from torch import nn
 from toys import weights
 
-from sb3_ev import EVAC, EVPG
+from sb3_ev import EVAC, EVPG, EVQ
 from sb3_ev.cli import main
 from sb3_ev.zoo.config import auto_policy
 from sb3_ev.zoo.patches import subprocesses
@@ -44,6 +44,18 @@ def trials():
 
 def register(monkeypatch, make):
     monkeypatch.setitem(gym.registry, "Own-v0", EnvSpec("Own-v0", make, max_episode_steps=5))
+
+
+def test_evq_trains_goes_on_from_its_replay_is_enjoyed_and_is_searched():
+    settings = "--algo evq --env Pendulum-v1 -n 400 --hyperparams learning_starts:2e2 critic_arch:[8] mix:0.5"
+    assert run(f"{TRAIN} {settings} buffer_size:1k --save-replay-buffer") == 0
+    assert run(f"{TRAIN} {settings} --trained-agent logs/evq/Pendulum-v1_1/Pendulum-v1.zip") == 0
+    first, second = (EVQ.load(f"logs/evq/Pendulum-v1_{number}/Pendulum-v1.zip") for number in (1, 2))
+    assert (first.buffer_size, first.learning_starts, first.critic_arch, first.mix) == (1000, 200, [8], 0.5)
+    assert not second.policy.action_net.weight.equal(first.policy.action_net.weight)
+    assert run("enjoy --algo evq --env Pendulum-v1 --no-render -n 5") == 0
+    assert run(f"{SEARCH} --algo evq --env Pendulum-v1 -n 400 --n-trials 1 --n-evaluations 1") == 0
+    assert {"replay_ratio", "mix"} <= trials()[0].params.keys()
 
 
 def test_a_runs_saved_config_trains_the_same_model_and_enjoy_reads_it():

@@ -26,7 +26,15 @@ from sb3_ev.support.files import write_atomically
 FORMAT_VERSION = 3
 FORMAT_ENTRY = "sb3_ev.json"
 #: What a model keeps beside its weights. Another algorithm's parameters, or an older file's, may lack any of it.
-_TRAINING_STATE = ("policy.optimizer", "baseline_optimizer", "centring", "siblings")
+_TRAINING_STATE = (
+    "policy.optimizer",
+    "baseline_optimizer",
+    "centring",
+    "siblings",
+    "q_net",
+    "feature_statistics",
+    "input_units",
+)
 
 SavePath = str | Path | io.BufferedIOBase
 Model = TypeVar("Model", bound="VersionedAlgorithm")

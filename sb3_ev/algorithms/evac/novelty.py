@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from stable_baselines3.common.preprocessing import preprocess_obs
 
 from sb3_ev.algorithms.evac.recipe import EVACRecipe
-from sb3_ev.policies.episodes import Episodes, entries
+from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.kinds import Policy
+from sb3_ev.policies.statistics import flat_features
 from sb3_ev.rollout.storage.returns import discounted_sums
 from sb3_ev.rollout.storage.segments import Segments
 
@@ -53,5 +53,4 @@ def novelty_advantages(policy: Policy, batches: Sequence[Segments], decay: float
 
 
 def _numbers(policy: Policy, steps: Episodes) -> torch.Tensor:
-    parts = entries(preprocess_obs(steps.observations, policy.observation_space, normalize_images=False))
-    return torch.cat([part.reshape(len(part), -1) for part in parts], 1)
+    return flat_features(steps.observations, policy.observation_space)

@@ -1,13 +1,15 @@
 """A fixed number of steps from each environment: SB3's buffer, and what that has no place for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from stable_baselines3.common.buffers import RolloutBuffer
 from torch import Tensor
 
-from sb3_ev.policies.episodes import Episodes, Observations, as_tensors, join_observations
+from sb3_ev.policies.episodes import Episodes, Observations, as_tensors, join_observations, map_observations
 from sb3_ev.rollout.storage.segments import Segments
 from sb3_ev.support.checks import check_finite
 
@@ -31,29 +33,40 @@ class Rollout:
     action_masks: np.ndarray | None
     last_dones: np.ndarray
 
-    def segments(self, device: torch.device) -> Segments:
-        """With the observations and actions that the buffer holds now."""
-        lengths, bootstraps = self.lengths, np.array([each is not None for each in self.reached])
-        # The extra rows repeat the last step, and then get their own observations.
-        sources = np.insert(np.arange(lengths.sum()), lengths.cumsum()[bootstraps], lengths.cumsum()[bootstraps] - 1)
-        extra_rows = (lengths + bootstraps).cumsum()[bootstraps] - 1
+    @cached_property
+    def bootstraps(self) -> np.ndarray:
+        return np.array([each is not None for each in self.reached])
+
+    @cached_property
+    def _sources(self) -> np.ndarray:
+        """The step behind each row. A segment's extra row repeats its last step."""
+        ends = self.lengths.cumsum()[self.bootstraps]
+        return np.insert(np.arange(self.lengths.sum()), ends, ends - 1)
+
+    def observation_rows(self, steps: Observations, reached: Sequence[Observations | None]) -> Observations:
+        """The steps' observations laid out as the segments' rows, with those that each reached."""
+        extra_rows = (self.lengths + self.bootstraps).cumsum()[self.bootstraps] - 1
 
         def with_extra_rows(parts: list[np.ndarray]) -> np.ndarray:
-            rows = self.by_environment(parts[0])[sources]
+            rows = parts[0][self._sources]
             rows[extra_rows] = np.reshape(parts[1:], (-1, *rows.shape[1:]))
             return rows
 
-        reached = [each for each in self.reached if each is not None]
-        observations = join_observations(with_extra_rows, [self.buffer.observations, *reached])
+        observations = join_observations(with_extra_rows, [steps, *(each for each in reached if each is not None)])
         check_finite("observation", observations)
+        return observations
+
+    def segments(self, device: torch.device) -> Segments:
+        """With the observations and actions that the buffer holds now."""
+        steps = map_observations(self.by_environment, self.buffer.observations)
         rows = Episodes(
-            as_tensors(observations, device),
-            torch.as_tensor(self.by_environment(self.buffer.actions)[sources], device=device),
-            (lengths + bootstraps).tolist(),
-            None if self.action_masks is None else torch.as_tensor(self.action_masks[sources], device=device),
+            as_tensors(self.observation_rows(steps, self.reached), device),
+            torch.as_tensor(self.by_environment(self.buffer.actions)[self._sources], device=device),
+            (self.lengths + self.bootstraps).tolist(),
+            None if self.action_masks is None else torch.as_tensor(self.action_masks[self._sources], device=device),
             self.lstm_states,
         )
-        return Segments(rows, bootstraps, self.rewards)
+        return Segments(rows, self.bootstraps, self.rewards)
 
     def by_environment(self, array: np.ndarray) -> np.ndarray:
         """One of the buffer's arrays with a row for each step, environment after environment."""

@@ -1,0 +1,137 @@
+"""How the Q net reads each kind of action, and how Q's mean over a policy's actions is taken.
+
+``features`` (n, features) are the standardized observations. ``parameters`` describe the policy there, as
+``ActionDistributions.flat`` does. All values are in the net's standard units.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor
+
+from sb3_ev.algorithms.evq.q_net import QNet
+from sb3_ev.algorithms.evq.recipe import EVQRecipe
+from sb3_ev.policies.distributions import MASKED
+from sb3_ev.policies.spaces import action_units, choice_counts
+
+
+class ActionReader(ABC):
+    n_inputs: int
+    n_outputs = 1
+
+    @abstractmethod
+    def encode(self, features: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
+        """The net's inputs, and the readout that makes Q of its outputs. ``actions`` is (n, dimensions)."""
+
+    @abstractmethod
+    def draw(self, parameters: Tensor, noise: float = 1.0) -> Tensor:
+        """One action for each row. A Gaussian's std is multiplied by ``noise``."""
+
+    @abstractmethod
+    def slopes(self, net: QNet, features: Tensor, parameters: Tensor, actions: Tensor) -> tuple[Tensor, float]:
+        """Given draws of the policy, an unbiased estimate of V's slope in the parameters.
+
+        The second result is the mean size of the advantages, which bonuses are measured against.
+        """
+
+    def q_values(self, net: QNet, features: Tensor, actions: Tensor) -> Tensor:
+        inputs, readout = self.encode(features, actions)
+        return (net.run(inputs).outputs * readout).sum(1)
+
+    def state_values(self, net: QNet, features: Tensor, parameters: Tensor, noise: float = 1.0) -> Tensor:
+        return self.q_values(net, features, self.draw(parameters, noise))
+
+
+class GaussianReader(ActionReader):
+    """The action is an input, clipped as the environment gets it, and from -1 to 1."""
+
+    def __init__(self, space: spaces.Box, recipe: EVQRecipe, device: torch.device) -> None:
+        arrays = space.low.ravel(), space.high.ravel(), *action_units(space, recipe.widest_half_range)
+        self.low, self.high, self.middle, self.half = torch.as_tensor(np.stack(arrays), dtype=torch.float32).to(device)
+        self.n_inputs = len(self.low)
+
+    def encode(self, features: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
+        scaled = (actions.float().clamp(self.low, self.high) - self.middle) / self.half
+        return torch.cat([features, scaled], 1), features.new_ones(len(features), 1)
+
+    def draw(self, parameters: Tensor, noise: float = 1.0) -> Tensor:
+        mean, std = parameters.chunk(2, 1)
+        return mean.addcmul(std, torch.randn(std.shape, device=std.device), value=noise)
+
+    def slopes(self, net: QNet, features: Tensor, parameters: Tensor, actions: Tensor) -> tuple[Tensor, float]:
+        """With a = mean + std * noise, the slopes are dQ/da and noise * dQ/da: the reparameterization trick."""
+        mean, std = parameters.chunk(2, 1)
+        inputs, readout = self.encode(features, actions)
+        forward = net.run(inputs)
+        of_mean = net.input_slopes(forward, readout, self.n_inputs) / self.half
+        size = (of_mean * (actions - mean)).sum(1).abs().mean().item()
+        of_mean *= (self.low < actions) & (actions < self.high)
+        return torch.cat([of_mean, of_mean * (actions - mean) / std], 1), size
+
+    def excess(self, parameters: Tensor) -> Tensor:
+        """For each row, how far the mean lies outside the bounds, squared. Q has no slope there to bring it back."""
+        mean, std = parameters.chunk(2, 1)
+        return ((mean - mean.detach().clamp(self.low, self.high)).square() / (self.half * std.detach())).sum(1)
+
+
+class FactoredReader(ActionReader):
+    """``MultiDiscrete`` and ``MultiBinary``: each dimension's choice is a one-hot input."""
+
+    def __init__(self, space: spaces.Space, recipe: EVQRecipe, device: torch.device) -> None:
+        self.counts = choice_counts(space).tolist()
+        self.offsets = torch.as_tensor(np.cumsum(self.counts) - self.counts, device=device)
+        self.n_inputs, self.recipe = sum(self.counts), recipe
+
+    def encode(self, features: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.cat([features, self._one_hot(actions, features)], 1), features.new_ones(len(features), 1)
+
+    def draw(self, parameters: Tensor, noise: float = 1.0) -> Tensor:
+        gumbel = -torch.empty_like(parameters).exponential_().clamp_(min=1e-30).log_()
+        return torch.stack([part.argmax(1) for part in (parameters + gumbel).split(self.counts, 1)], 1)
+
+    def slopes(self, net: QNet, features: Tensor, parameters: Tensor, actions: Tensor) -> tuple[Tensor, float]:
+        """A sum over each dimension's choices, with the other dimensions as they were drawn."""
+        q_values, probabilities = self._choice_values(net, features, actions), parameters.exp()
+        values = [part.sum(1, keepdim=True) for part in (probabilities * q_values).split(self.counts, 1)]
+        parts = zip(q_values.split(self.counts, 1), values, strict=True)
+        advantages = torch.cat([part - value for part, value in parts], 1)
+        return probabilities * advantages, advantages[parameters > MASKED].abs().mean().item()
+
+    def _choice_values(self, net: QNet, features: Tensor, actions: Tensor) -> Tensor:
+        columns = []
+        for dimension, count in enumerate(self.counts):
+            changed = actions.clone()
+            for choice in range(count):
+                changed[:, dimension] = choice
+                columns.append(self.q_values(net, features, changed))
+        return torch.stack(columns, 1)
+
+    def _one_hot(self, actions: Tensor, like: Tensor) -> Tensor:
+        return like.new_zeros(len(actions), sum(self.counts)).scatter_(1, actions.long() + self.offsets, 1.0)
+
+
+class CategoricalReader(FactoredReader):
+    """``Discrete``: one output for the state, plus one for each action, so that a single pass gives the whole sum."""
+
+    def __init__(self, space: spaces.Space, recipe: EVQRecipe, device: torch.device) -> None:
+        super().__init__(space, recipe, device)
+        self.n_inputs, self.n_outputs = 0, 1 + self.n_inputs
+
+    def encode(self, features: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
+        one_hot = self._one_hot(actions, features) * self.recipe.action_output_gain
+        return features, torch.nn.functional.pad(one_hot, (1, 0), value=1)
+
+    def state_values(self, net: QNet, features: Tensor, parameters: Tensor, noise: float = 1.0) -> Tensor:
+        return (parameters.exp() * self._choice_values(net, features, parameters)).sum(1)
+
+    def _choice_values(self, net: QNet, features: Tensor, actions: Tensor) -> Tensor:
+        outputs = net.run(features).outputs
+        return outputs[:, :1] + outputs[:, 1:] * self.recipe.action_output_gain
+
+
+def action_reader(space: spaces.Space, recipe: EVQRecipe, device: torch.device) -> ActionReader:
+    if isinstance(space, spaces.Box):
+        return GaussianReader(space, recipe, device)
+    return (CategoricalReader if isinstance(space, spaces.Discrete) else FactoredReader)(space, recipe, device)

@@ -1,0 +1,97 @@
+"""Q(s, a) for one policy: the net together with what turns replayed rows into its inputs and its targets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from stable_baselines3.common.vec_env import VecNormalize
+from torch import Tensor
+
+from sb3_ev.algorithms.evq.actions import ActionReader
+from sb3_ev.algorithms.evq.q_net import QNet
+from sb3_ev.algorithms.evq.recipe import EVQRecipe
+from sb3_ev.algorithms.evq.replay import CONTINUES, REACHED, Rows
+from sb3_ev.policies.episodes import Episodes, as_tensors
+from sb3_ev.policies.sampling import Sampler
+from sb3_ev.policies.statistics import FeatureStatistics, flat_features
+from sb3_ev.rollout.storage.returns import discounted_sums
+
+
+@dataclass(frozen=True)
+class Critic:
+    net: QNet
+    reader: ActionReader
+    statistics: FeatureStatistics
+    recipe: EVQRecipe
+    sampler: Sampler
+    normalizer: VecNormalize | None
+
+    def observe(self, rows: Rows) -> None:
+        self.statistics.update(self.raw_features(rows))
+
+    def raw_features(self, rows: Rows) -> Tensor:
+        policy = self.sampler.policy
+        return flat_features(as_tensors(rows.observations, policy.device), policy.observation_space)
+
+    def features(self, rows: Rows) -> Tensor:
+        """The raw observations, standardized and cut off."""
+        recipe, features = self.recipe, self.raw_features(rows)
+        factors = recipe.observation_gain * self.statistics.inverse_units(recipe.range_floor)
+        limit = recipe.observation_gain * recipe.observation_clip
+        return (features - self.statistics.mean.to(features)).mul_(factors.to(features)).clamp_(-limit, limit)
+
+    def steps(self, rows: Rows) -> Episodes:
+        """As the policy sees them now."""
+        device = self.sampler.policy.device
+        observations = self.normalizer.normalize_obs(rows.observations) if self.normalizer else rows.observations
+        masks = None if rows.action_masks is None else torch.as_tensor(rows.action_masks, device=device)
+        actions = torch.as_tensor(rows.actions, device=device)
+        return Episodes(as_tensors(observations, device), actions, [len(actions)], masks)
+
+    def rewards(self, rows: Rows) -> np.ndarray:
+        return self.normalizer.normalize_reward(rows.rewards).astype(float) if self.normalizer else rows.rewards
+
+    def state_values(self, features: Tensor, steps: Episodes, noise: float = 1.0) -> np.ndarray:
+        parameters = self.sampler.distribution_parameters(steps)
+        return self.net.in_reward_units(self.reader.state_values(self.net, features, parameters, noise))
+
+    def residuals(self, rows: Rows, gamma: float) -> np.ndarray:
+        """For each step of a batch, with the control variates of Cheng, Yan and Boots (2019) for the later ones:
+
+        residual_t = sum over u >= t of (gamma lambda)^(u - t) (R_u + gamma V(S_(u+1)) - Q(S_u, A_u))
+        """
+        features, steps = self.features(rows), self.steps(rows)
+        continues, is_step = rows.kinds == CONTINUES, rows.kinds != REACHED
+        q_values = self.net.in_reward_units(self.reader.q_values(self.net, features, steps.actions))
+        errors = self.rewards(rows) + gamma * continues * np.roll(self.state_values(features, steps), -1) - q_values
+        lengths = np.diff(np.flatnonzero(~continues), prepend=-1)
+        return discounted_sums(errors * is_step, lengths, gamma * self.recipe.residual_lambda)[is_step]
+
+    def regression(self, sequences: Rows, gamma: float) -> tuple[Tensor, Tensor, np.ndarray]:
+        """The inputs, readouts and targets of some sequences' steps, in a random order."""
+        features, steps, recipe = self.features(sequences), self.steps(sequences), self.recipe
+        columns = self.rewards(sequences), self.state_values(features, steps, recipe.target_noise), sequences.kinds
+        rewards, values, kinds = (each.reshape(recipe.sequence_length + 1, -1) for each in columns)
+        targets = lambda_returns(rewards, values, kinds, gamma, recipe.target_lambda).ravel()
+        kept = np.flatnonzero(sequences.kinds != REACHED)
+        kept = kept[torch.randperm(len(kept)).numpy()]
+        places = torch.as_tensor(kept, device=features.device)
+        inputs, readout = self.reader.encode(features.index_select(0, places), steps.actions.index_select(0, places))
+        return inputs, readout, targets[kept]
+
+
+def lambda_returns(
+    rewards: np.ndarray, values: np.ndarray, kinds: np.ndarray, gamma: float, decay: float
+) -> np.ndarray:
+    """Peng's Q(lambda) (Peng and Williams, 1994), with no importance weights. All arrays are (time, sequences).
+
+        G_t = R_t + gamma ((1 - lambda) V(S_(t+1)) + lambda G_(t+1))
+
+    G is V at a state that was only reached, as the last row must be, and nothing follows a step that ends the task.
+    """
+    discounts = gamma * (kinds == CONTINUES)
+    returns = np.where(kinds == REACHED, values, rewards + (1 - decay) * discounts * np.roll(values, -1, 0))
+    links = decay * discounts
+    for time in reversed(range(len(returns) - 1)):
+        returns[time] += links[time] * returns[time + 1]
+    return returns

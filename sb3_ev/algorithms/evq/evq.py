@@ -1,0 +1,328 @@
+"""The policy gradient with a state-action baseline."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.type_aliases import GymEnv, Schedule
+from stable_baselines3.common.vec_env import VecEnv
+from torch import Tensor, nn
+
+from sb3_ev.algorithms.common.actor_critic import ActorCritic
+from sb3_ev.algorithms.common.recipe import RecipeValues
+from sb3_ev.algorithms.common.saving import SavePath
+from sb3_ev.algorithms.evq import arguments, replay_file, schedules
+from sb3_ev.algorithms.evq.actions import action_reader
+from sb3_ev.algorithms.evq.collector import ReplayCollector, normalizer_of
+from sb3_ev.algorithms.evq.critic import Critic
+from sb3_ev.algorithms.evq.description import DESCRIPTION
+from sb3_ev.algorithms.evq.q_net import AdamFit, GaussNewtonFit, QNet
+from sb3_ev.algorithms.evq.recipe import EVQRecipe
+from sb3_ev.algorithms.evq.replay import Replay
+from sb3_ev.algorithms.evq.update import EVQUpdate
+from sb3_ev.gradients.scores import NO_EPISODE_GRADIENTS
+from sb3_ev.optim.optimizers import rolled_back_on_error, trainable
+from sb3_ev.policies import initialization
+from sb3_ev.policies.episodes import Episodes
+from sb3_ev.policies.fast_sampling import make_sampler
+from sb3_ev.policies.input_units import InputUnits
+from sb3_ev.policies.kinds import is_maskable
+from sb3_ev.policies.statistics import FeatureStatistics
+from sb3_ev.support import checks
+
+
+class EVQ(ActorCritic):
+    """A natural-gradient step along a Q net that is fitted on replayed steps, and that is also the baseline.
+
+    :param policy: ``"MlpPolicy"``, ``"MultiInputPolicy"``, the name of a maskable variant, or a policy class
+    :param env: an environment, a VecEnv or a Gymnasium id
+    :param n_steps: the steps of each environment per update. None chooses the batch's size, whatever the
+        number of environments.
+    :param gamma: the discount factor
+    :param target_kl: each step's size as a KL divergence: a number, or a function of the progress remaining
+        (1 to 0). None lets it fall as the model learns.
+    :param ent_coef: the weight of the entropy bonus, against advantages of size one. None, or SAC's ``"auto"``, lets
+        the bonus fade, and lowers a Gaussian's std on a schedule. With a number, that std is learned.
+    :param mix: the weight of the unbiased estimator beside the Q net's gradient, from 0 to 1. None lets the
+        empirical variance choose it.
+    :param buffer_size: the most steps that the replay holds
+    :param learning_starts: the steps that are played before the first fit
+    :param replay_ratio: the replayed steps per played step. A higher one takes longer, and needs fewer steps.
+    :param critic_arch: the widths of the Q net's hidden layers
+    :param recipe: changes single constants of the recipe, or turns a part off
+    :param stats_window_size: the episodes that ``rollout/`` figures average over
+    :param tensorboard_log: the folder for TensorBoard's logs
+    :param policy_kwargs: arguments for the policy
+    :param verbose: 0 prints nothing, 1 prints logs
+    :param seed: the seed of every random generator
+    :param device: where the networks run
+    """
+
+    _algorithm = "EVQ"
+    _description = DESCRIPTION
+    _foreign_arguments = arguments.FOREIGN
+    _collector_class = ReplayCollector
+    _recipe_class = EVQRecipe
+    _recipe: EVQRecipe
+    #: The actor's, as this model last left them.
+    _known_weights: Tensor | None
+
+    def __init__(
+        self,
+        policy: str | type[BasePolicy],
+        env: GymEnv | str | None,
+        *misplaced: object,
+        n_steps: int | None = None,
+        gamma: float = 0.99,
+        target_kl: float | Schedule | None = None,
+        ent_coef: float | Schedule | str | None = None,
+        mix: float | None = None,
+        buffer_size: int = 1_000_000,
+        learning_starts: int = 1000,
+        replay_ratio: float = 40,
+        critic_arch: Sequence[int] = (64, 64),
+        recipe: RecipeValues | None = None,
+        stats_window_size: int = 100,
+        tensorboard_log: str | None = None,
+        policy_kwargs: dict[str, Any] | None = None,
+        verbose: int = 0,
+        seed: int | None = None,
+        device: torch.device | str = "auto",
+        _init_setup_model: bool = True,
+        **unknown: object,
+    ) -> None:
+        super().__init__(
+            policy,
+            env,
+            # SAC's third argument is its learning rate.
+            {"learning_rate": misplaced[0], **unknown} if misplaced else unknown,
+            n_steps=n_steps,
+            gamma=gamma,
+            gae_lambda=EVQRecipe.residual_lambda,  # For the advantages that callbacks see.
+            ent_coef=ent_coef,
+            stats_window_size=stats_window_size,
+            tensorboard_log=tensorboard_log,
+            policy_kwargs=policy_kwargs,
+            verbose=verbose,
+            seed=seed,
+            device=device,
+        )
+        self.target_kl = target_kl
+        self.mix = mix
+        self.buffer_size = buffer_size
+        self.learning_starts = learning_starts
+        self.replay_ratio = replay_ratio
+        self.critic_arch = critic_arch
+        self.recipe = recipe
+        #: The running mean of ``signal_share``, from which the mix is chosen.
+        self._signal_share = 0.0
+        #: Whether the policy is still as it was made.
+        self._is_untrained = True
+        #: The share of the schedules that is over, and whether no call to ``learn`` has reached its end yet.
+        self._plan_done, self._is_first_call = 0.0, True
+        self._warn_of_optimizer_arguments()
+        if _init_setup_model:
+            self._setup_model()
+            self._known_weights = self._actor_weights()
+
+    # Set-up
+
+    def _check_settings(self) -> None:
+        if str(vars(self)["ent_coef"]).startswith("auto"):
+            self.ent_coef = None
+        super()._check_settings()
+        self.mix = None if self.mix is None else checks.number("mix", self.mix, most=1)
+        self.buffer_size = checks.count("buffer_size", self.buffer_size, least=2)
+        self.learning_starts = checks.count("learning_starts", self.learning_starts, least=0)
+        self.replay_ratio = checks.number("replay_ratio", self.replay_ratio, zero_allowed=False)
+        self.critic_arch = arguments.check_widths(self.critic_arch)
+        arguments.check_policy_settings(self.policy_class, self.policy_kwargs)
+
+    def _setup_model(self) -> None:
+        super()._setup_model()
+        arguments.check_policy(self._network)
+        if self.env is not None:
+            normalizer_of(self.env)
+        initialization.scale_to_actions(self._network, self._recipe, "log_std_init" not in self.policy_kwargs)
+        initialization.zero_value_head(self._network, set(self._roles.baseline))
+        reader = action_reader(self.action_space, self._recipe, self.device)
+        n_features = spaces.flatdim(self.observation_space)
+        shape = n_features + reader.n_inputs, self.critic_arch, reader.n_outputs
+        self.q_net = QNet(*shape, self._recipe.output_gain).to(self.device)
+        self.feature_statistics, self.input_units = FeatureStatistics(n_features), InputUnits()
+        self.replay_buffer = Replay(self.buffer_size)
+        #: None until the Q net has been fitted to this replay, and the policy waits as long.
+        self._fit: GaussNewtonFit | AdamFit | None = None
+        self._owed_rounds = 0.0
+        #: How many more steps the replay needs before it shows all that the policy has learned from.
+        self._missing_steps = 0 if self._is_untrained else self._recipe.trusted_steps
+        self._known_weights = None
+
+    def _sync_parameters(self, steps: Episodes | None = None) -> None:
+        roles = self._roles
+        super()._sync_parameters(steps)
+        if self._roles is not roles:
+            arguments.check_policy(self._network)
+
+    def _setup_warnings(self) -> list[str]:
+        self._sync_parameters()
+        self._notice_other_weights()
+        messages, n_steps = super()._setup_warnings(), self._total_timesteps - self.num_timesteps
+        if self._is_given("n_steps") and self.n_steps * self.n_envs < arguments.SMALL_BATCH:
+            messages.append(
+                f"n_steps={self.n_steps} is the steps between two updates here, not the length of SAC's returns. "
+                "So small a batch is slow: remove the argument."
+            )
+        is_starting = self.num_timesteps == self._num_timesteps_at_start
+        if is_starting and n_steps and not schedules.trust(self._recipe, self._missing_steps - n_steps):
+            messages.append(
+                "The replay lacks the steps that this policy learned from, so this call will only refill it and fit "
+                "the Q net. For the policy to change, learn for longer, or call load_replay_buffer first."
+            )
+        return messages
+
+    def _replaced_schedules(self) -> dict[str, str]:
+        return {"target_kl": "the recipe's falling budget", "ent_coef": "the recipe's fading bonus and falling std"}
+
+    def _scheduled_n_steps(self) -> int:
+        return max(round(self._recipe.batch_steps / self.n_envs), 1)
+
+    def _scheduled_ent_coef(self) -> float:
+        return self._entropy_bonus(self._plan(1))
+
+    def _entropy_bonus(self, progress: schedules.Progress) -> float:
+        return schedules.entropy_bonus(self._recipe, progress, self.action_space) * (self._scheduled_log_std() is None)
+
+    def _plan(self, n_steps: int) -> schedules.Progress:
+        steps_left = self._total_timesteps - self.num_timesteps
+        life = self._steps_learned + n_steps
+        return schedules.Progress.after(self._recipe, self._plan_done, life, n_steps, steps_left, self._is_first_call)
+
+    def _attach(self, env: VecEnv, fresh: bool) -> None:
+        super()._attach(env, fresh)
+        self.replay_buffer.leave_episodes()
+
+    # Learning
+
+    def train(self) -> None:
+        """Store the steps in ``rollout_buffer``, step the policy, and fit the Q net."""
+        batch, collector = self._batch_to_train_on(), self._collector
+        assert isinstance(collector, ReplayCollector)
+        n_steps, recipe = len(batch.advantages), self._recipe
+        progress = self._plan(n_steps)
+        self._notice_other_weights()
+        self.replay_buffer = self.replay_buffer.resized(self.buffer_size)
+        rows = collector.store(batch, self.replay_buffer)
+        self._missing_steps = max(self._missing_steps - n_steps, 0)
+        self._owed_rounds += n_steps * self.replay_ratio / (recipe.sequences * recipe.sequence_length)
+
+        reader, sampler = action_reader(self.action_space, recipe, self.device), make_sampler(self._network, 1)
+        critic = Critic(self.q_net, reader, self.feature_statistics, recipe, sampler, collector.normalizer)
+        update = EVQUpdate(critic, self.replay_buffer, rows, self.gamma)
+        metrics = {"train/entropy": batch.entropy, "train/kl": 0.0, "train/replay_size": self.replay_buffer.size()}
+        with self._computing(n_steps, self.sampling_path), rolled_back_on_error(self._roles.everything):
+            if self._fit and schedules.trust(recipe, self._missing_steps):
+                metrics |= self._step_policy(update, progress)
+            critic.observe(rows)
+            if self.replay_buffer.n_added >= self.learning_starts and self._owed_rounds >= 1:
+                metrics |= self._fit_nets(update, progress)
+        self._known_weights = self._actor_weights()
+        self._plan_done = progress.done
+        self._is_first_call &= self._current_progress_remaining > 0
+        self._finish_update(metrics, n_steps, batch.segments.rows)
+
+    def _step_policy(self, update: EVQUpdate, progress: schedules.Progress) -> dict[str, float]:
+        recipe, space, log_std = self._recipe, self.action_space, self._scheduled_log_std()
+        if not (parameters := [each for each in trainable(self._roles.actor) if each is not log_std]):
+            return {}
+        mix = max(self._signal_share, 0.0) if self.mix is None else self.mix
+        ent_coef = self._value_now("ent_coef", self._entropy_bonus(progress))
+        budget = self._value_now("target_kl", schedules.kl_budget(recipe, progress, space))
+        budget *= schedules.trust(recipe, self._missing_steps)
+
+        step = update.policy_step(parameters, mix, ent_coef, schedules.log_barrier(recipe, progress))
+        if self.mix is not None:
+            self._report_path("gradient_path", NO_EPISODE_GRADIENTS)
+        elif self._n_updates % recipe.mix_every == 0 and (share := update.signal_share(step)) is not None:
+            self._signal_share += (1 - recipe.mix_memory) * (share - self._signal_share)
+            self._report_path("gradient_path", update.scores.path)
+        metrics = {
+            "train/kl": update.take(step, budget),
+            "train/target_kl": budget,
+            "train/gradient_norm": step.gradient_norm,
+        }
+        if log_std is not None:
+            schedules.lower_std(recipe, progress, space, log_std)
+        return metrics | {"train/mix": mix, "train/ent_coef": ent_coef}
+
+    def _fit_nets(self, update: EVQUpdate, progress: schedules.Progress) -> dict[str, float]:
+        recipe, fit_class = self._recipe, GaussNewtonFit if self._recipe.gauss_newton else AdamFit
+        if recipe.scale_observations:
+            update.follow_units(self.input_units, self._is_untrained)
+        self._is_untrained = False
+        if self._fit is None or type(self._fit) is not fit_class:
+            self._fit = fit_class(self.q_net)
+        n_rounds, self._owed_rounds = divmod(self._owed_rounds, 1)
+        loss = update.fit_q_net(self._fit, int(n_rounds), schedules.fit_step_share(recipe, progress))
+        is_due = self._n_updates % recipe.value_every == 0 or not self._current_progress_remaining
+        if is_due and (parameters := trainable(self._roles.baseline)):
+            update.fit_value_net(parameters)
+        return {"train/critic_loss": loss, "train/q_mean": self.q_net.mean}
+
+    def _scheduled_log_std(self) -> Tensor | None:
+        log_std = getattr(self._network, "log_std", None)
+        is_learnable = isinstance(log_std, nn.Parameter) and log_std.requires_grad
+        return log_std if is_learnable and not self._is_given("ent_coef") else None
+
+    def _actor_weights(self) -> Tensor:
+        log_std = getattr(self._network, "log_std", None)
+        return torch.cat([each.detach().flatten().cpu() for each in self._roles.actor if each is not log_std])
+
+    def _notice_other_weights(self) -> None:
+        """The Q net knows nothing of a policy from elsewhere, however it came, and would lead it astray."""
+        known, self._known_weights = self._known_weights, (weights := self._actor_weights())
+        if known is not None:
+            allowed = 0 if self._is_untrained else self._recipe.foreign_distance * known.norm()
+            if known.shape != weights.shape or (weights - known).norm() > allowed:
+                self._is_untrained, self._missing_steps = False, self._recipe.trusted_steps
+                self.input_units.forget()
+
+    # Saving
+
+    def set_parameters(
+        self,
+        load_path_or_dict: SavePath | Mapping[str, Any],
+        exact_match: bool = True,
+        device: torch.device | str = "auto",
+    ) -> None:
+        super().set_parameters(load_path_or_dict, exact_match, device)
+        self._notice_other_weights()
+
+    def save_replay_buffer(self, path: SavePath) -> None:
+        """Save the replay, which ``save`` leaves out. As in SAC, a path with no suffix gets ``.pkl``."""
+        replay_file.save(path, self.replay_buffer, self._replay_layout())
+
+    def load_replay_buffer(self, path: SavePath, truncate_last_traj: bool = True) -> None:
+        """Replace the replay with a saved one, or with its newest ``buffer_size`` steps.
+
+        :param truncate_last_traj: SAC's argument. The saved episodes are always cut where they stood.
+        """
+        self.replay_buffer = replay_file.load(path, self.buffer_size, self._replay_layout())
+        size, recipe = self.replay_buffer.size(), self._recipe
+        if not self.q_net.n_rescalings:
+            self._owed_rounds += (
+                min(size, recipe.trusted_steps) * self.replay_ratio / (recipe.sequences * recipe.sequence_length)
+            )
+        elif size >= min(self._steps_learned, recipe.trusted_steps, self.buffer_size):
+            self._missing_steps, self._fit = 0, (GaussNewtonFit if recipe.gauss_newton else AdamFit)(self.q_net)
+
+    def _replay_layout(self) -> replay_file.Layout:
+        return self.observation_space, self.action_space, is_maskable(type(self._network))
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_fit", "_owed_rounds", "_missing_steps", "_known_weights"]
+
+    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
+        return ["policy", "q_net", "feature_statistics", "input_units"], []

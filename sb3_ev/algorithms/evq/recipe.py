@@ -1,0 +1,102 @@
+"""Every tuned number of EVQ. What falls does so over the model's planned life: see ``schedules.py``."""
+
+from dataclasses import dataclass
+
+from sb3_ev.algorithms.common.recipe import Count, CountOrZero, Number, Positive, PositiveShare, Recipe, Share, Switch
+from sb3_ev.optim.gauss_newton import ValueFitRecipe
+from sb3_ev.optim.natural import NaturalStepRecipe
+from sb3_ev.policies.initialization import ActionScalingRecipe
+from sb3_ev.policies.input_units import InputUnitsRecipe
+
+
+@dataclass(frozen=True)
+class EVQRecipe(Recipe, NaturalStepRecipe, ValueFitRecipe, ActionScalingRecipe, InputUnitsRecipe):
+    version = 1
+
+    # The plan
+    batch_steps: Count = 200  # Steps between two updates over all environments, with n_steps=None.
+    shortest_first_plan: Count = 5000  # In a model's first call to learn, the schedules span at least so many steps.
+    shortest_plan: Count = 50_000  # In later calls, at least so many, so that short calls add up to a long one.
+    longest_plan: Count = 1_000_000  # And at most so many, so that an open-ended call still anneals.
+
+    # The step's size, with target_kl=None
+    gaussian_kl: Positive = 0.27  # At first, times the root of the action's dimensions.
+    discrete_kl: Positive = 0.07  # The same for discrete actions.
+    final_kl_share: Share = 0.15  # It falls linearly to this share. 1 holds it.
+    most_overshoot: Number = 1.4  # A Gaussian's step ends at this multiple of the way to Q's top. 0 never looks.
+
+    # Exploration
+    scale_actions: Switch = True  # Start a Gaussian policy in the middle of the action range, and in its unit.
+    initial_std: Positive = 0.7  # As a share of half that range.
+    full_std_dimensions: Positive = 4.5  # With more dimensions than this, each starts with less.
+    least_initial_std: Number = 0.25  # But not with less than this.
+    widest_half_range: Positive = 1e9  # Half a range beyond this stands for no bounds at all.
+    final_std: Positive = 0.1  # With ent_coef=None the std falls geometrically to this. initial_std holds it.
+    bound_pull: Number = 1.0  # The weight that pulls a mean back inside the bounds. 0 turns it off.
+    entropy_bonus: Number = 0.15  # At first, with ent_coef=None, for a policy whose std is not on that schedule.
+    log_barrier: Number = 0.55  # At first, the weight of all discrete actions' mean log-probability. 0 turns it off.
+    bonus_power: Number = 2.5  # Both fall with this power of the plan's share that is left. 0 holds them.
+    final_bonus_share: Share = 0.002  # They end at this share.
+
+    # Observations
+    range_floor: Number = 0.2  # A feature's std counts as at least this share of its range, so rare bits stay small.
+    scale_observations: Switch = True  # Scale a new policy's first layers to the features, and follow their growth.
+    actor_input_std: Positive = 0.7  # The size that the policy's inputs are brought to.
+    first_bias_std: Number = 0.5  # Without biases, tanh on centred inputs could make only odd functions.
+    unit_growth: Positive = 4.0  # A feature's weights shrink once its std has grown so many times.
+    observation_gain: Positive = 0.25  # The size of the Q net's features, beside actions from -1 to 1.
+    observation_clip: Positive = 5.0  # They are cut off at so many standard deviations.
+
+    # The Q net's targets
+    sequences: Count = 64  # A round of the fit draws so many sequences.
+    sequence_length: Count = 16  # Each has so many steps.
+    recency: Positive = 1.7  # A start's age is the replay's size times a uniform number to this power. 1 is uniform.
+    target_lambda: Share = 0.92  # Peng's lambda. 0 gives one-step targets.
+    target_noise: Number = 1.2  # In the targets, a Gaussian's std is multiplied by this.
+    target_memory: Share = 0.98  # What the targets' running mean and variance keep at each round.
+
+    # Its fit
+    output_gain: Number = 0.3  # The size of the last layer's first weights.
+    action_output_gain: Positive = 0.4  # The size of a discrete action's own output, beside the one that all share.
+    gauss_newton: Switch = True  # Off, Adam takes the steps.
+    adam_rate: Positive = 3e-3  # Its learning rate, which falls as the steps' share does.
+    fit_steps: Count = 4  # A round's rows are split between so many steps.
+    fit_step_share: Positive = 1.2  # At first, a step goes this multiple of the way to the line's minimum.
+    final_fit_share: PositiveShare = 0.35  # That falls linearly to this share of itself. 1 holds it.
+    fit_input_damping: Positive = 0.002  # Added to a layer's input factor, as a share of the inputs' mean variance.
+    wide_damping: Number = 4.0  # That share grows by this times (inputs / rows)^2: few rows misjudge a wide factor.
+    fit_output_damping: Positive = 0.012  # Added to a layer's output factor, as a share of its mean diagonal.
+    fit_hidden_damping: Number = 0.003  # Added to a hidden layer's besides, over its width.
+    factor_rounds: Count = 8  # The factors are measured anew after so many rounds.
+    first_factor_turns: Count = 5  # That of the observations, which may be wide, only once in so many turns.
+
+    # The natural step
+    policy_states: Count = 700  # The new states and replayed ones, which are at least as many as the new.
+    input_damping: Positive = 0.08  # Added to a layer's input factor, as a share of its diagonal.
+    output_damping: Positive = 0.25  # The same for its output factor.
+    hidden_damping: Number = 0.1  # Added to hidden layers' output factors, as a share of the last layer's.
+    input_floor: Number = 0.0  # An observation's damping is at least this share of the median one's.
+    least_fisher: Positive = 1e-4  # The least that the last layer's factor counts as.
+    kl_tolerance: Positive = 1.5  # A step may come out at so many budgets.
+    most_step_growth: Positive = 4.0  # The line search lengthens its first guess at most so many times.
+
+    # The mix
+    residual_lambda: Share = 0.9  # At 1, on whole episodes, the score estimator's mean does not depend on Q.
+    mix_parts: Count = 8  # The empirical variance is across so many parts of the batch.
+    mix_every: Count = 3  # It is measured once in so many updates.
+    mix_memory: Share = 0.9  # What the mix keeps at each measurement.
+
+    # A policy whose steps the replay lacks
+    foreign_distance: Positive = 0.2  # Weights that differ by this share of their norm have come from elsewhere.
+    refill_steps: CountOrZero = 4000  # The policy waits so many steps for the replay and the Q net.
+    trusted_steps: CountOrZero = 20_000  # Its steps then grow, to their full size after so many. 0 turns both off.
+
+    # The policy's own value net, which only follows the Q net
+    value_every: Count = 4  # It takes a Gauss-Newton step once in so many updates.
+    value_input_damping: Positive = 0.3  # As input_damping.
+    value_output_damping: Positive = 0.1  # As output_damping.
+    value_hidden_damping: Number = 0.015  # As hidden_damping, times the targets' variance.
+    value_trial: Positive = 0.3  # Each layer's step alone would close the gap, so this part of their sum is tried.
+    value_step_share: PositiveShare = 0.85  # A step goes this share of the way to the line's minimum.
+    value_furthest: Positive = 3.0  # It goes at most so many times as far as the trial.
+    shift_values: Switch = True  # Move the output's bias to where the residuals average zero.

@@ -1,0 +1,76 @@
+"""What EVQ's settings stand for when they are None.
+
+They follow the share of its planned life that a model has behind it, so a resumed run goes on as the whole one would.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from gymnasium import spaces
+from torch import Tensor
+
+from sb3_ev.algorithms.evq.recipe import EVQRecipe
+from sb3_ev.policies.spaces import action_units
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where a model stands in its plan.
+
+    :ivar done: the share of the planned life that is over
+    :ivar batch_share: the latest batch's share of what was left before it
+    """
+
+    done: float
+    batch_share: float
+
+    @staticmethod
+    def after(
+        recipe: EVQRecipe, done: float, life: int, n_steps: int, steps_left: int, is_first_call: bool
+    ) -> "Progress":
+        """After a batch that brings a model's steps to ``life``. What is left is spread over the rest of the plan.
+
+        The plan ends with the present call to ``learn``, but not so soon that many short calls would use it up.
+        """
+        shortest = recipe.shortest_first_plan if is_first_call else recipe.shortest_plan
+        planned = max(min(life + max(steps_left, 0), recipe.longest_plan), shortest, life)
+        share = n_steps / (planned - life + n_steps)
+        return Progress(done + (1 - done) * share, share)
+
+
+def kl_budget(recipe: EVQRecipe, progress: Progress, space: spaces.Space) -> float:
+    first = recipe.gaussian_kl if isinstance(space, spaces.Box) else recipe.discrete_kl
+    return first * math.sqrt(math.prod(space.shape or ())) * (1 - (1 - recipe.final_kl_share) * progress.done)
+
+
+def fit_step_share(recipe: EVQRecipe, progress: Progress) -> float:
+    """Long steps keep up with a policy that changes fast, and short ones average the targets' noise away."""
+    return recipe.fit_step_share * (1 - (1 - recipe.final_fit_share) * progress.done)
+
+
+def _fading(recipe: EVQRecipe, progress: Progress) -> float:
+    return recipe.final_bonus_share + (1 - recipe.final_bonus_share) * (1 - progress.done) ** recipe.bonus_power
+
+
+def entropy_bonus(recipe: EVQRecipe, progress: Progress, space: spaces.Space) -> float:
+    return recipe.entropy_bonus * _fading(recipe, progress) / math.prod(space.shape or ())
+
+
+def log_barrier(recipe: EVQRecipe, progress: Progress) -> float:
+    return recipe.log_barrier * _fading(recipe, progress)
+
+
+@torch.no_grad()
+def lower_std(recipe: EVQRecipe, progress: Progress, space: spaces.Space, log_std: Tensor) -> None:
+    """The std falls geometrically from wherever it stands to its final value. It never rises."""
+    if isinstance(space, spaces.Box):
+        final = torch.as_tensor(recipe.final_std * action_units(space, recipe.widest_half_range)[1]).log().to(log_std)
+        log_std += (final - log_std).clamp(max=0) * progress.batch_share
+
+
+def trust(recipe: EVQRecipe, missing_steps: int) -> float:
+    """What the policy's step is multiplied by while the replay refills: 0 at first, then rising to 1."""
+    if missing_steps <= 0:
+        return 1.0
+    return max(1 - missing_steps / max(recipe.trusted_steps - recipe.refill_steps, 1), 0.0)

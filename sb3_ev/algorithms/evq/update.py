@@ -1,0 +1,175 @@
+"""One update of EVQ: a natural step of the policy, then a fit of the Q net to the new policy.
+
+    g_Q(states) = mean over the states of grad E_a Q(s, a)
+    g_score     = g_Q(new states) + mean over t of residual_t score_t
+    g           = (1 - mix) g_Q(new and replayed states) + mix g_score
+
+g_score is the estimator of Kaledin, Golubev and Belomestny (2022) with Q as its baseline, and the mix is that of Gu and
+others (2017). Q is applied to a batch before it is fitted to that batch.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sb3_ev.algorithms.evq.actions import GaussianReader
+from sb3_ev.algorithms.evq.critic import Critic
+from sb3_ev.algorithms.evq.q_net import AdamFit, GaussNewtonFit
+from sb3_ev.algorithms.evq.replay import REACHED, Replay, Rows
+from sb3_ev.gradients.scores import Scores
+from sb3_ev.optim.gauss_newton import ValueFit
+from sb3_ev.optim.kfac import Gradients
+from sb3_ev.optim.natural import NaturalStep, natural_step, score_objective
+from sb3_ev.policies.distributions import ActionDistributions
+from sb3_ev.policies.episodes import Episodes
+from sb3_ev.policies.input_units import InputUnits
+from sb3_ev.policies.values import ValueFunction
+from sb3_ev.rollout.storage.segments import Segments
+
+
+class PolicyStates(NamedTuple):
+    """The new steps, then replayed states with fresh actions, and what ``ActionReader.slopes`` takes and gives."""
+
+    steps: Episodes
+    features: Tensor
+    parameters: Tensor
+    slopes: Tensor
+    advantage_size: float
+
+
+@dataclass(frozen=True)
+class EVQUpdate:
+    """The settings of one update, with the schedules already read.
+
+    :ivar batch: the new rows
+    """
+
+    critic: Critic
+    replay: Replay
+    batch: Rows
+    gamma: float
+
+    @cached_property
+    def states(self) -> PolicyStates:
+        critic, n_new = self.critic, len(self._new_steps.kinds)
+        rows = Rows.join([self._new_steps, self._replayed(max(critic.recipe.policy_states - n_new, n_new))])
+        steps, features = critic.steps(rows), critic.features(rows)
+        before = critic.sampler.distribution_parameters(steps)
+        actions = torch.cat([steps.actions[:n_new], critic.reader.draw(before[n_new:]).to(steps.actions)])
+        slopes, size = critic.reader.slopes(critic.net, features, before, actions)
+        return PolicyStates(replace(steps, actions=actions), features, before, slopes, size or 1.0)
+
+    def policy_step(self, parameters: Sequence[Tensor], mix: float, ent_coef: float, barrier: float) -> NaturalStep:
+        """The step up g, in units of the advantages' mean size, with the bonuses."""
+        critic, recipe = self.critic, self.critic.recipe
+        steps, _, _, slopes, size = self.states
+        n_new, n_rows = len(self._new_steps.kinds), len(slopes)
+        is_new = np.arange(n_rows) < n_new
+        slopes = slopes * torch.as_tensor(((1 - mix) / n_rows + mix / n_new * is_new) / size).to(slopes)[:, None]
+        weights = np.zeros(n_rows)
+        if mix:
+            weights[:n_new] = mix / n_new * self._residuals / critic.net.std / size
+        of_scores = score_objective(weights, np.full(n_rows, ent_coef / n_rows), barrier)
+
+        def objective(distributions: ActionDistributions, chunk: slice) -> Tensor:
+            now = distributions.flat()
+            total = (now * slopes[chunk]).sum() + of_scores(distributions, chunk)
+            if isinstance(critic.reader, GaussianReader):
+                total = total - recipe.bound_pull / n_rows * critic.reader.excess(now).sum()
+            return total
+
+        return natural_step(critic.sampler.policy, parameters, steps, objective, recipe)
+
+    def take(self, step: NaturalStep, budget: float) -> float:
+        """Fill the KL budget, unless that carries a Gaussian's mean far past the top of Q. Gives the KL divergence."""
+        critic, (steps, features, before, slopes, size) = self.critic, self.states
+        length, divergence = step.search(budget)
+        if not (length and critic.recipe.most_overshoot and isinstance(critic.reader, GaussianReader)):
+            return divergence
+        after = critic.sampler.distribution_parameters(steps)
+        (mean, std), (new_mean, new_std) = before.chunk(2, 1), after.chunk(2, 1)
+        moved = new_mean + (steps.actions - mean) * new_std / std
+        # By the secant rule, from the objective's slope at the start and what Q's has lost by the end.
+        lost = ((slopes - critic.reader.slopes(critic.net, features, after, moved)[0]) * (after - before)).sum(1).mean()
+        allowed = critic.recipe.most_overshoot * step.slope * step.gradient_norm * length * size
+        if lost.item() <= allowed:
+            return divergence
+        return step.line.divergence_at(length * allowed / lost.item())
+
+    def signal_share(self, step: NaturalStep) -> float | None:
+        """The share of the residual term's squared norm that its empirical variance does not account for.
+
+        With the gradients g_k of P parts of the batch, and norms in the Fisher metric:
+
+            1 - P / (P - 1) * sum of |g_k - mean g|^2 / |sum of g_k|^2
+        """
+        residuals, scores, n_parts = self._residuals, self.scores, len(self.scores.lengths)
+        if n_parts < 2 or not residuals.any():
+            return None
+        gradients = scores.gradients(torch.as_tensor(residuals / np.abs(residuals).max()))
+        sizes, directions = [parameter.numel() for parameter in scores.parameters], []
+        for row in gradients:
+            parts: Gradients = {
+                p: part.view(p.shape) for p, part in zip(scores.parameters, row.split(sizes), strict=True)
+            }
+            solved = step.solve(parts)
+            directions.append(torch.cat([solved.get(p, 0 * part).flatten() for p, part in parts.items()]))
+        products = gradients @ torch.stack(directions).T
+        total, own = products.sum().item(), products.trace().item()
+        return max(1 - (n_parts * own - total) / (n_parts - 1) / total, -1) if total > 0 else None
+
+    def fit_q_net(self, fit: GaussNewtonFit | AdamFit, n_rounds: int, share: float) -> float:
+        """Each round draws sequences, computes their targets anew and steps towards them. Gives the mean loss."""
+        critic, recipe, losses = self.critic, self.critic.recipe, []
+        for _ in range(n_rounds):
+            starts = self.replay.draw(recipe.sequences, recipe.recency)
+            inputs, readout, targets = critic.regression(
+                self.replay.sequences(starts, recipe.sequence_length), self.gamma
+            )
+            if len(targets):
+                standard = critic.net.standardize(targets, recipe.target_memory)
+                losses.append(fit.fit(recipe, inputs, readout, standard, share) * critic.net.std**2)
+        return float(np.mean(losses)) if losses else np.nan
+
+    def fit_value_net(self, parameters: Sequence[Tensor]) -> None:
+        """Have the policy's own value output give V. No update reads it, but callbacks, the probe and users do."""
+        critic = self.critic
+        rows = Rows.join([self._new_steps, self._replayed(len(self._new_steps.kinds))])
+        steps, n_rows = critic.steps(rows), len(rows.kinds)
+        values = critic.state_values(critic.features(rows), steps)
+        function = ValueFunction(critic.sampler.policy, parameters)
+        # A step that ends the task has its reward as its target.
+        sample = Segments(function.prepare(replace(steps, lengths=[1] * n_rows)), np.zeros(n_rows, bool), values)
+        ValueFit(function, critic.recipe, gamma=0, td_lambda=0).step(sample)
+
+    def follow_units(self, units: InputUnits, is_untrained: bool) -> None:
+        """Scale a new policy's first layers to the observations. Later, shrink what has outgrown its first unit."""
+        critic, recipe = self.critic, self.critic.recipe
+        if is_untrained:
+            steps = critic.steps(self._replayed(2 * recipe.policy_states))
+            units.standardize(critic.sampler.policy, steps, recipe)
+        elif critic.normalizer is None:
+            units.follow(critic.sampler.policy, critic.statistics, recipe)
+
+    @cached_property
+    def scores(self) -> Scores:
+        """Of the batch, in parts of nearly equal length."""
+        n_steps = len(self._new_steps.kinds)
+        lengths = [len(part) for part in np.array_split(range(n_steps), min(self.critic.recipe.mix_parts, n_steps))]
+        return Scores(self.critic.sampler.policy, replace(self.critic.steps(self._new_steps), lengths=lengths))
+
+    @cached_property
+    def _residuals(self) -> np.ndarray:
+        return self.critic.residuals(self.batch, self.gamma)
+
+    @cached_property
+    def _new_steps(self) -> Rows:
+        return self.batch.take(np.flatnonzero(self.batch.kinds != REACHED))
+
+    def _replayed(self, count: int) -> Rows:
+        return self.replay.take(self.replay.draw(count))
