@@ -1,7 +1,8 @@
 """The policy gradient with a state-action baseline."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import Any, cast
 
 import torch
 from gymnasium import spaces
@@ -25,11 +26,11 @@ from sb3_ev.algorithms.evq.update import EVQUpdate
 from sb3_ev.gradients.scores import NO_EPISODE_GRADIENTS
 from sb3_ev.optim.optimizers import rolled_back_on_error, trainable
 from sb3_ev.policies import initialization
-from sb3_ev.policies.episodes import Episodes
+from sb3_ev.policies.episodes import Episodes, as_tensors
 from sb3_ev.policies.fast_sampling import make_sampler
 from sb3_ev.policies.input_units import InputUnits
 from sb3_ev.policies.kinds import is_maskable
-from sb3_ev.policies.statistics import FeatureStatistics
+from sb3_ev.policies.statistics import FeatureStatistics, flat_features
 from sb3_ev.support import checks
 
 
@@ -122,6 +123,8 @@ class EVQ(ActorCritic):
         self._is_untrained = True
         #: The share of the schedules that is over, and whether no call to ``learn`` has reached its end yet.
         self._plan_done, self._is_first_call = 0.0, True
+        #: Where the schedule of a Gaussian's std began.
+        self._first_log_std: list[float] | None = None
         self._warn_of_optimizer_arguments()
         if _init_setup_model:
             self._setup_model()
@@ -134,7 +137,7 @@ class EVQ(ActorCritic):
             self.ent_coef = None
         super()._check_settings()
         self.mix = None if self.mix is None else checks.number("mix", self.mix, most=1)
-        self.buffer_size = checks.count("buffer_size", self.buffer_size, least=2)
+        self.buffer_size = checks.count("buffer_size", self.buffer_size)
         self.learning_starts = checks.count("learning_starts", self.learning_starts, least=0)
         self.replay_ratio = checks.number("replay_ratio", self.replay_ratio, zero_allowed=False)
         self.critic_arch = arguments.check_widths(self.critic_arch)
@@ -206,24 +209,34 @@ class EVQ(ActorCritic):
 
     # Learning
 
+    def _learning(self) -> AbstractContextManager[None]:
+        """A call far longer than all before it goes back to where one run of their sum would stand."""
+        life, steps_left = self._steps_learned, self._total_timesteps - self.num_timesteps
+        if not self._is_first_call and steps_left > self._recipe.reopening * life:
+            before, self._plan_done = self._plan_done, min(self._plan_done, life / (life + steps_left))
+            if self._first_log_std and (log_std := self._scheduled_log_std()) is not None:
+                log_std.data.lerp_(torch.tensor(self._first_log_std).to(log_std), 1 - self._plan_done / before)
+        return super()._learning()
+
     def train(self) -> None:
         """Store the steps in ``rollout_buffer``, step the policy, and fit the Q net."""
-        batch, collector = self._batch_to_train_on(), self._collector
-        assert isinstance(collector, ReplayCollector)
+        if self._collector is None:  # A copy of the model has lost the batch's raw steps.
+            self._batch = None
+        batch, collector = self._batch_to_train_on(), cast(ReplayCollector, self._collector)
+        self._notice_other_weights()
         n_steps, recipe = len(batch.advantages), self._recipe
         progress = self._plan(n_steps)
-        self._notice_other_weights()
         self.replay_buffer = self.replay_buffer.resized(self.buffer_size)
         rows = collector.store(batch, self.replay_buffer)
         self._missing_steps = max(self._missing_steps - n_steps, 0)
-        self._owed_rounds += n_steps * self.replay_ratio / (recipe.sequences * recipe.sequence_length)
+        self._owed_rounds += self._rounds_for(n_steps)
 
         reader, sampler = action_reader(self.action_space, recipe, self.device), make_sampler(self._network, 1)
         critic = Critic(self.q_net, reader, self.feature_statistics, recipe, sampler, collector.normalizer)
         update = EVQUpdate(critic, self.replay_buffer, rows, self.gamma)
         metrics = {"train/entropy": batch.entropy, "train/kl": 0.0, "train/replay_size": self.replay_buffer.size()}
         with self._computing(n_steps, self.sampling_path), rolled_back_on_error(self._roles.everything):
-            if self._fit and schedules.trust(recipe, self._missing_steps):
+            if self._fit and self.q_net.n_rescalings and schedules.trust(recipe, self._missing_steps):
                 metrics |= self._step_policy(update, progress)
             critic.observe(rows)
             if self.replay_buffer.n_added >= self.learning_starts and self._owed_rounds >= 1:
@@ -254,22 +267,30 @@ class EVQ(ActorCritic):
             "train/gradient_norm": step.gradient_norm,
         }
         if log_std is not None:
+            self._first_log_std = self._first_log_std or log_std.tolist()
             schedules.lower_std(recipe, progress, space, log_std)
         return metrics | {"train/mix": mix, "train/ent_coef": ent_coef}
 
     def _fit_nets(self, update: EVQUpdate, progress: schedules.Progress) -> dict[str, float]:
-        recipe, fit_class = self._recipe, GaussNewtonFit if self._recipe.gauss_newton else AdamFit
+        recipe = self._recipe
         if recipe.scale_observations:
             update.follow_units(self.input_units, self._is_untrained)
         self._is_untrained = False
-        if self._fit is None or type(self._fit) is not fit_class:
-            self._fit = fit_class(self.q_net)
         n_rounds, self._owed_rounds = divmod(self._owed_rounds, 1)
-        loss = update.fit_q_net(self._fit, int(n_rounds), schedules.fit_step_share(recipe, progress))
+        loss = update.fit_q_net(self._take_up_fit(), int(n_rounds), schedules.fit_step_share(recipe, progress))
         is_due = self._n_updates % recipe.value_every == 0 or not self._current_progress_remaining
         if is_due and (parameters := trainable(self._roles.baseline)):
             update.fit_value_net(parameters)
         return {"train/critic_loss": loss, "train/q_mean": self.q_net.mean}
+
+    def _rounds_for(self, n_steps: int) -> float:
+        return n_steps * self.replay_ratio / (self._recipe.sequences * self._recipe.sequence_length)
+
+    def _take_up_fit(self) -> GaussNewtonFit | AdamFit:
+        fit_class = GaussNewtonFit if self._recipe.gauss_newton else AdamFit
+        if self._fit is None or type(self._fit) is not fit_class:
+            self._fit = fit_class(self.q_net)
+        return self._fit
 
     def _scheduled_log_std(self) -> Tensor | None:
         log_std = getattr(self._network, "log_std", None)
@@ -287,6 +308,7 @@ class EVQ(ActorCritic):
             allowed = 0 if self._is_untrained else self._recipe.foreign_distance * known.norm()
             if known.shape != weights.shape or (weights - known).norm() > allowed:
                 self._is_untrained, self._missing_steps = False, self._recipe.trusted_steps
+                self._plan_done = max(self._plan_done, self._recipe.foreign_progress)
                 self.input_units.forget()
 
     # Saving
@@ -310,13 +332,14 @@ class EVQ(ActorCritic):
         :param truncate_last_traj: SAC's argument. The saved episodes are always cut where they stood.
         """
         self.replay_buffer = replay_file.load(path, self.buffer_size, self._replay_layout())
-        size, recipe = self.replay_buffer.size(), self._recipe
-        if not self.q_net.n_rescalings:
-            self._owed_rounds += (
-                min(size, recipe.trusted_steps) * self.replay_ratio / (recipe.sequences * recipe.sequence_length)
-            )
-        elif size >= min(self._steps_learned, recipe.trusted_steps, self.buffer_size):
-            self._missing_steps, self._fit = 0, (GaussNewtonFit if recipe.gauss_newton else AdamFit)(self.q_net)
+        replay, trusted = self.replay_buffer, self._recipe.trusted_steps
+        if self.q_net.n_rescalings and replay.size() >= min(self._steps_learned, trusted, self.buffer_size):
+            self._missing_steps = 0
+            self._take_up_fit()
+        elif not self.q_net.n_rescalings and replay.size():  # A new Q net has these steps to catch up on.
+            self._owed_rounds += self._rounds_for(min(replay.size(), trusted))
+            observations = replay.take(replay.draw(self._recipe.policy_states)).observations
+            self.feature_statistics.update(flat_features(as_tensors(observations, self.device), self.observation_space))
 
     def _replay_layout(self) -> replay_file.Layout:
         return self.observation_space, self.action_space, is_maskable(type(self._network))

@@ -17,6 +17,7 @@ class EVQRecipe(Recipe, NaturalStepRecipe, ValueFitRecipe, ActionScalingRecipe, 
     batch_steps: Count = 200  # Steps between two updates over all environments, with n_steps=None.
     shortest_first_plan: Count = 5000  # In a model's first call to learn, the schedules span at least so many steps.
     shortest_plan: Count = 50_000  # In later calls, at least so many, so that short calls add up to a long one.
+    reopening: Positive = 2.0  # A later call of over so many times the model's life takes the schedules back.
     longest_plan: Count = 1_000_000  # And at most so many, so that an open-ended call still anneals.
 
     # The step's size, with target_kl=None
@@ -88,6 +89,7 @@ class EVQRecipe(Recipe, NaturalStepRecipe, ValueFitRecipe, ActionScalingRecipe, 
 
     # A policy whose steps the replay lacks
     foreign_distance: Positive = 0.2  # Weights that differ by this share of their norm have come from elsewhere.
+    foreign_progress: Share = 0.8  # Those count as this far through the plan, so exploration does not undo them.
     refill_steps: CountOrZero = 4000  # The policy waits so many steps for the replay and the Q net.
     trusted_steps: CountOrZero = 20_000  # Its steps then grow, to their full size after so many. 0 turns both off.
 

@@ -163,6 +163,13 @@ def test_without_its_replay_a_good_policy_waits_and_stays_good(solved, way):
     assert reward(model) > 450
 
 
+def test_a_new_model_learns_from_a_loaded_replay(tmp_path):
+    EVQ("MlpPolicy", Aim(), **QUICK | {"learning_starts": 10**6}).learn(2000).save_replay_buffer(tmp_path / "replay")
+    model = EVQ("MlpPolicy", env := Aim(), gamma=0, recipe=BRIEF, **QUICK | {"learning_starts": 1000})
+    model.load_replay_buffer(tmp_path / "replay")
+    assert env.miss(model.learn(800)) < 0.02
+
+
 def test_with_its_replay_a_loaded_model_steps_at_once_and_evac_takes_its_weights(solved):
     model = EVQ.load(solved / "model", "CartPole-v1")
     EVAC("MlpPolicy", "CartPole-v1").set_parameters(solved / "model")
@@ -186,6 +193,15 @@ def test_a_resumed_run_and_many_short_calls_go_on_with_the_schedules(tmp_path):
         pieces.learn(20)
     assert schedules(resumed) == pytest.approx(seen[240], rel=0.01) == schedules(pieces)
     assert whole.policy.log_std.exp().item() == pytest.approx(whole._recipe.final_std)
+
+
+@pytest.mark.parametrize(("n_steps", "done"), [(200, 1), (900, 0.12)])
+def test_only_a_far_longer_call_takes_the_schedules_back(n_steps, done):
+    model = small(EVQ, Aim(), n_steps=20)
+    model.recipe |= BRIEF | {"shortest_plan": 1}
+    model.learn(100).learn(n_steps, Watch(lambda callback: callback.n_calls <= 20))
+    assert model.logger.name_to_value["train/target_kl"] == pytest.approx(0.27 * (1 - 0.85 * done))
+    assert model.policy.log_std.exp().item() == pytest.approx(0.7 * (0.1 / 0.7) ** done, rel=0.01)
 
 
 def test_a_loaded_model_has_the_same_q_net():
