@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 from stable_baselines3.common.distributions import DiagGaussianDistribution
-from torch import Tensor, nn
+from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from sb3_ev.gradients.padding import EpisodePadder
-from sb3_ev.gradients.rules import LAYERS_WITH_RULES, Layer, Rule, VectorRule, layer_rules, scale_rows
+from sb3_ev.gradients.rules import Rule, RuledLayer, VectorRule, has_rules, layer_rules, least_axes, scale_rows
 from sb3_ev.policies.alterations import is_altered
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import evaluate
@@ -45,7 +45,7 @@ class LayerwiseScores:
         hooks = [
             layer.register_forward_hook(partial(_tap_layer, taps, len(episodes.actions), any_basis))
             for layer in policy.modules()
-            if type(layer) in LAYERS_WITH_RULES and not is_altered(layer)
+            if has_rules(layer) and not is_altered(layer)
         ]
         try:
             self.evaluation = evaluate(policy, episodes)
@@ -111,16 +111,15 @@ class LayerwiseScores:
 
 
 def _tap_layer(
-    taps: list[_Tap], n_steps: int, any_basis: bool, layer: Layer, args: tuple[Tensor, ...], output: Tensor
+    taps: list[_Tap], n_steps: int, any_basis: bool, layer: RuledLayer, args: tuple[Tensor, ...], output: Tensor
 ) -> Tensor:
-    least_axes = 2 if isinstance(layer, nn.Linear) else layer.weight.dim()
-    if not (args and output.requires_grad and output.dim() >= least_axes and len(output) == n_steps):
+    if not (args and output.requires_grad and output.dim() >= least_axes(layer) and len(output) == n_steps):
         return output
     if output._is_view():
         # An in-place change to a view would route the graph around the view's own node.
         output = output.clone()
     make_rules = partial(layer_rules, layer, args[0].detach(), any_basis)
-    taps.append(_Tap([layer.weight, layer.bias], get_gradient_edge(output), make_rules))
+    taps.append(_Tap([layer.weight, getattr(layer, "bias", None)], get_gradient_edge(output), make_rules))
     return output
 
 

@@ -53,7 +53,7 @@ def _squared_norms(rows: Tensor) -> Tensor:
 
 
 class VectorRule:
-    """A bias or ``log_std``: its scores, (steps, size), are no larger than the activations."""
+    """A bias, a gain or ``log_std``: its scores, (steps, size), are no larger than the activations."""
 
     def __init__(self, scores: Tensor, padder: EpisodePadder) -> None:
         self.scores, self.padder, self.size = scores, padder, scores.shape[1]
@@ -191,14 +191,67 @@ class ConvolutionRule:
         return _squared_norms(self.kernel_gradient(*sides, *geometry, groups * len(inputs)).reshape(len(inputs), -1))
 
 
-LAYERS_WITH_RULES = frozenset({nn.Linear, *_CONVOLUTIONS})
+class EmbeddingRule:
+    """The table of ``nn.Embedding``. A step's score is its deltas, in the rows that it looked up."""
+
+    def __init__(self, layer: nn.Embedding, indices: Tensor, deltas: Tensor, padder: EpisodePadder) -> None:
+        self.indices = indices.reshape(len(indices), -1).long()
+        self.deltas = deltas.reshape(*self.indices.shape, -1)
+        if layer.padding_idx is not None:
+            self.deltas = self.deltas * (self.indices != layer.padding_idx)[..., None]
+        self.size = layer.weight.numel()
+        # The rows that each step reaches, in the K tables laid end to end.
+        self.rows = (self.indices + layer.num_embeddings * padder.owners[:, None]).flatten()
+
+    def accumulate(self, weights: Tensor, out: Tensor) -> None:
+        tables = out.new_zeros(out.numel() // self.deltas.shape[-1], self.deltas.shape[-1])
+        out.copy_(tables.index_add_(0, self.rows, scale_rows(self.deltas, weights).flatten(0, 1)).view(out.shape))
+
+    def project(self, upstream: Tensor) -> Tensor:
+        return _row_sums(upstream.reshape(-1, self.deltas.shape[-1])[self.rows].view(self.deltas.shape) * self.deltas)
+
+    def squared_norms(self) -> Tensor:
+        share_a_row = self.indices[:, :, None] == self.indices[:, None]
+        return _row_sums((self.deltas @ self.deltas.mT) * share_a_row)
+
+
+#: Those whose weight multiplies their inputs, and which so have Kronecker factors too.
+PRODUCT_LAYERS = frozenset({nn.Linear, *_CONVOLUTIONS})
+RuledLayer = Layer | nn.LayerNorm | nn.Embedding
+
+
+def has_rules(layer: nn.Module) -> bool:
+    if type(layer) is nn.Embedding:
+        return layer.max_norm is None and not layer.scale_grad_by_freq
+    return type(layer) in PRODUCT_LAYERS or (type(layer) is nn.LayerNorm and layer.elementwise_affine)
+
+
+def least_axes(layer: RuledLayer) -> int:
+    """Of a layer's output, if its first axis counts the steps."""
+    if isinstance(layer, nn.Linear | nn.Embedding):
+        return 2
+    return layer.weight.dim() + isinstance(layer, nn.LayerNorm)
+
+
+def _layer_norm_rules(layer: nn.LayerNorm, inputs: Tensor, deltas: Tensor, padder: EpisodePadder) -> dict[Tensor, Rule]:
+    normalized = functional.layer_norm(inputs, layer.normalized_shape, eps=layer.eps)
+    terms: dict[Tensor, Tensor] = {layer.weight: deltas * normalized, layer.bias: deltas}
+    return {
+        parameter: VectorRule(term.reshape(len(term), -1, parameter.numel()).sum(1), padder)
+        for parameter, term in terms.items()
+        if parameter is not None
+    }
 
 
 def layer_rules(
-    layer: Layer, inputs: Tensor, any_basis: bool, deltas: Tensor, padder: EpisodePadder
+    layer: RuledLayer, inputs: Tensor, any_basis: bool, deltas: Tensor, padder: EpisodePadder
 ) -> dict[Tensor, Rule]:
     """The rules for a layer's weight and bias. ``Scores`` explains ``any_basis``, with which one may serve both."""
     rules: dict[Tensor, Rule]
+    if isinstance(layer, nn.Embedding):
+        return {layer.weight: EmbeddingRule(layer, inputs, deltas, padder)}
+    if isinstance(layer, nn.LayerNorm):
+        return _layer_norm_rules(layer, inputs, deltas, padder)
     if isinstance(layer, nn.Linear):
         both_learn = layer.bias is not None and layer.bias.requires_grad and layer.weight.requires_grad
         if any_basis and both_learn and inputs.numel() <= _MOST_COPIED:

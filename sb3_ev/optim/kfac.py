@@ -23,7 +23,7 @@ from torch.autograd.graph import GradientEdge, get_gradient_edge
 from torch.nn import functional
 
 from sb3_ev.gradients.hooks import without_hooks
-from sb3_ev.gradients.rules import LAYERS_WITH_RULES, Convolution, Layer
+from sb3_ev.gradients.rules import PRODUCT_LAYERS, Convolution, Layer
 from sb3_ev.optim.factors import Factor, fixed_sample
 
 Gradients = dict[Tensor, Tensor]
@@ -80,7 +80,7 @@ class KFAC:
     ) -> None:
         self.parameters, self.n_steps, self.known = parameters, n_steps, known or {}
         trained = set(parameters)
-        layers = [cast(Layer, layer) for layer in network.modules() if type(layer) in LAYERS_WITH_RULES]
+        layers = [cast(Layer, layer) for layer in network.modules() if type(layer) in PRODUCT_LAYERS]
         self._layers = [
             cast(Layer, layer) for layer in layers if layer.weight in trained and getattr(layer, "groups", 1) == 1
         ]

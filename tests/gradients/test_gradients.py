@@ -215,6 +215,12 @@ FAST = {
     "dropout": lambda: custom(lambda: [nn.Linear(3, 9), nn.Dropout()]).train(),
     "skip": lambda: custom(linear, lambda layers, x: (y := layers(x)) + y.tanh()),
     "frozen": lambda: custom(lambda: [nn.Linear(3, 3), nn.LayerNorm(3).requires_grad_(False)]),
+    "layer norm": lambda: custom(lambda: [nn.Linear(3, 4), nn.LayerNorm(4), nn.ReLU(True)]),
+    "token norm": lambda: custom(lambda: [nn.LayerNorm(3, bias=False), nn.LayerNorm((5, 3))], shape=(5, 3)),
+    "embedding": lambda: custom(lambda: [nn.Embedding(4, 2)], lambda layers, x: layers((2 * x[:, 0] + 2).long() % 4)),
+    "padded tokens": lambda: custom(
+        lambda: [nn.Embedding(3, 2, padding_idx=1)], lambda layers, x: layers((x.abs() * 2.9).long() % 3), (6,)
+    ),
     "unshared": lambda: custom(linear, share_features_extractor=False),
     "python function": lambda: custom(linear, lambda layers, x: NumpySine.apply(layers(x))),
 }
@@ -225,7 +231,7 @@ SLOW = {
     "subclass": (lambda: custom(lambda: [Doubled(3, 3)]), "Doubled"),
     "hook": (lambda: custom(hooked), "no rule"),
     "parametrized": (lambda: custom(lambda: [nn.utils.parametrizations.weight_norm(nn.Linear(3, 3))]), "no rule"),
-    "layer norm": (lambda: custom(lambda: [nn.Linear(3, 4), nn.LayerNorm(4)]), "LayerNorm"),
+    "group norm": (lambda: custom(lambda: [nn.Linear(3, 4), nn.GroupNorm(1, 4)]), "GroupNorm"),
     "batch norm": (lambda: custom(lambda: [nn.BatchNorm1d(3)]).train(), "BatchNorm1d"),
     "prelu": (lambda: make_policy(activation_fn=nn.PReLU), "PReLU"),
     "reordered": (lambda: custom(linear, lambda layers, x: layers(x.flip(0)).flip(0)), "reorders"),
@@ -258,7 +264,7 @@ def test_networks_without_rules_fall_back_and_say_why(name):
     check(policy)
 
 
-@pytest.mark.parametrize("name", ["layer norm", "tied", "backward in numpy"])
+@pytest.mark.parametrize("name", ["group norm", "tied", "backward in numpy"])
 def test_a_network_without_rules_gets_an_unbiased_leverage(name):
     policy, observations, actions = SLOW[name][0](), draw(VECTOR, 3), torch.tensor([0, 1, 2])
     scores = Scores(policy, Episodes(observations, actions, [2, 1]))

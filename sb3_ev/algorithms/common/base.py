@@ -21,7 +21,7 @@ from stable_baselines3.common.policies import (
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
-from sb3_ev.algorithms.common import arguments, schedules
+from sb3_ev.algorithms.common import arguments, diagnostics, schedules
 from sb3_ev.algorithms.common.automatic import Automatic
 from sb3_ev.algorithms.common.description import Description
 from sb3_ev.algorithms.common.log_throttle import LogThrottle
@@ -100,10 +100,13 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         self._roles = ParameterRoles()
         self._unwatched = False
         self._warned: set[str] = set()
+        self._flat_rewards, self._next_diagnosis = diagnostics.FlatRewards(), 0
         #: The baseline's parameters that only real steps have shown to be its own.
         self._found_baseline: list[str] = []
         #: Over the model's whole life, whatever ``reset_num_timesteps`` does.
         self._steps_learned = 0
+        #: Those of calls to ``learn`` that were cut short, and that the present call goes on from.
+        self._resumed_steps = 0
         self._usual_advantage_std: float | None = None
         #: The ``recipe`` argument as it was last read.
         self._recipe_read: object = ...
@@ -163,6 +166,10 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         checks.number("total_timesteps", total_timesteps)
         if not self._takes_up_episodes(self.env):
             self._last_obs = None
+        if reset_num_timesteps or not self._current_progress_remaining:
+            self._resumed_steps = 0
+        elif self._steps_learned:  # The last call was cut short, so this one is the rest of it.
+            self._resumed_steps += self.num_timesteps - self._num_timesteps_at_start
         resets = reset_num_timesteps or self._last_obs is None
         total_timesteps, callback = super()._setup_learn(
             total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
@@ -172,6 +179,8 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         self._collector_for(self.env)
         self._warned = set()
         self._warn([*setup_warnings(self.env, self._network, callback), *self._setup_warnings()])
+        if not self._steps_learned and "log_std_init" not in self.policy_kwargs:
+            self._warn(diagnostics.noise_warnings(self._network))
         if is_maskable(type(self._network)):
             evaluate_with_masks(callback)
         for name, replaced in self._replaced_schedules().items():
@@ -306,7 +315,8 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
     def _progress(self, n_steps: int) -> Progress:
         """Where the model stands once it has learned from this batch."""
         done = 1 - self._current_progress_remaining
-        return Progress(self._steps_learned + n_steps, self.num_timesteps - self._num_timesteps_at_start, done)
+        call_steps = self._resumed_steps + self.num_timesteps - self._num_timesteps_at_start
+        return Progress(self._steps_learned + n_steps, call_steps, done)
 
     def _kl_budget(self, recipe: ScheduleRecipe, n_steps: int, std: float, worth: float = 1.0) -> float:
         """For a batch whose advantages have this std, which is remembered, and whose steps each count ``worth``."""
@@ -327,9 +337,13 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
             self.logger.info(f"{name}: {path}")
         setattr(self, name, path)
 
-    def _finish_update(self, metrics: dict[str, float], n_steps: int, steps: Episodes) -> None:
+    def _finish_update(self, metrics: dict[str, float], steps: Episodes, rewards: np.ndarray) -> None:
+        if not self._unwatched and self._n_updates >= self._next_diagnosis:
+            metrics |= diagnostics.metrics(self._network, steps)
+            self._next_diagnosis = self._n_updates + diagnostics.EVERY
+        self._warn(self._flat_rewards.warnings(rewards, self.ep_info_buffer or ()))
         self._n_updates += 1
-        self._steps_learned += n_steps
+        self._steps_learned += len(rewards)
         gather_statistics(self._network, steps)
         if isinstance(log_std := getattr(self._network, "log_std", None), torch.Tensor):
             metrics["train/std"] = log_std.exp().mean().item()
@@ -413,6 +427,8 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
             "_roles",
             "_unwatched",
             "_warned",
+            "_flat_rewards",
+            "_next_diagnosis",
             "sampling_path",
             "gradient_path",
         ]

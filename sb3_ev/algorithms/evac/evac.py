@@ -196,7 +196,7 @@ class EVAC(ActorCritic):
             self._follow_attempts(self._attempts.review(self))
             metrics["train/restarts"] = self._attempts.count
         self._report_path("gradient_path", update.gradient_path)
-        self._finish_update(metrics, n_steps, segments.rows)
+        self._finish_update(metrics, segments.rows, segments.rewards)
 
     def _is_stuck(self, batch: Segments) -> bool:
         """Take note of a batch's rewards, and say whether they are flat."""

@@ -284,7 +284,7 @@ class EpisodicAlgorithm(Algorithm[EpisodeCollector, EpisodeBuffer]):
             self._recipe, self._mean_length, n_steps / n_episodes, update.is_natural
         )
         self._report_path("gradient_path", path)
-        self._finish_update(metrics | {"train/n_episodes": n_episodes}, n_steps, batch.episodes)
+        self._finish_update(metrics | {"train/n_episodes": n_episodes}, batch.episodes, buffer.rewards)
 
     # Saving
 

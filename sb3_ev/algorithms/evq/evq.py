@@ -244,7 +244,7 @@ class EVQ(ActorCritic):
         self._known_weights = self._actor_weights()
         self._plan_done = progress.done
         self._is_first_call &= self._current_progress_remaining > 0
-        self._finish_update(metrics, n_steps, batch.segments.rows)
+        self._finish_update(metrics, batch.segments.rows, batch.segments.rewards)
 
     def _step_policy(self, update: EVQUpdate, progress: schedules.Progress) -> dict[str, float]:
         recipe, space, log_std = self._recipe, self.action_space, self._scheduled_log_std()

@@ -1,12 +1,14 @@
 """EVAC's schedules, against the formulas in its page of the manual."""
 
+import io
+
 import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
 from hypothesis import given
 from hypothesis import strategies as st
-from toys import TINY, Toy
+from toys import TINY, Toy, Watch
 
 from sb3_ev import EVAC
 from sb3_ev.algorithms.common import schedules
@@ -70,3 +72,15 @@ def test_a_model_logs_what_the_formulas_give():
     logged, age = model.learn(128, log_interval=None).logger.name_to_value, 1 + 128 / 20_000
     assert logged["train/target_kl"] == pytest.approx(0.055 * age**-0.25 * 0.1 * np.sqrt(4 * 128 / 512))
     assert logged["train/ent_coef"] == pytest.approx(0.035 * age**-0.3 * 0.1**0.7 / 4)
+
+
+def test_a_run_that_is_resumed_twice_anneals_as_the_whole_one():
+    model, file = EVAC("MlpPolicy", Toy(action_space=spaces.Box(-1, 1, (1,))), n_steps=50, policy_kwargs=TINY), None
+    for end in (200, 350, 500):
+        model = EVAC.load(file, Toy(action_space=model.action_space)) if file else model
+        stop = Watch(lambda callback, end=end: callback.num_timesteps <= end)
+        model.learn(500 - model.num_timesteps, stop, reset_num_timesteps=False)
+        expected = 0.035 * (1 + end / 20_000) ** -0.3 * (1 - 0.9 * end / 500) ** 0.7
+        assert model.logger.name_to_value["train/ent_coef"] == pytest.approx(expected, rel=0.02)
+        model.num_timesteps = end  # Not the step past it at which the callback stopped.
+        model.save(file := io.BytesIO())
