@@ -121,8 +121,8 @@ class LinearRule:
             return _row_sums(products.mul_(self.narrow))
         products = self.narrow.new_empty(self.narrow.shape)
         pieces = products.flatten(0, -2).split(self._row_counts)
-        for wide, block, segment in zip(self._wide_by_episode, self._blocks(upstream).mT, pieces, strict=True):
-            torch.mm(wide, block, out=segment)
+        for wide, block, piece in zip(self._wide_by_episode, self._blocks(upstream).mT, pieces, strict=True):
+            torch.mm(wide, block, out=piece)
         return _row_sums(products.mul_(self.narrow))
 
     def squared_norms(self) -> Tensor:

@@ -29,7 +29,7 @@ class EVQRecipe(Recipe, NaturalStepRecipe, ValueFitRecipe, ActionScalingRecipe, 
     # Exploration
     scale_actions: Switch = True  # Start a Gaussian policy in the middle of the action range, and in its unit.
     initial_std: Positive = 0.7  # As a share of half that range.
-    full_std_dimensions: Positive = 4.5  # With more dimensions than this, each starts with less.
+    full_std_dimensions: Positive = 3  # With more dimensions than this, each starts with less.
     least_initial_std: Number = 0.25  # But not with less than this.
     widest_half_range: Positive = 1e9  # Half a range beyond this stands for no bounds at all.
     final_std: Positive = 0.1  # With ent_coef=None the std falls geometrically to this. initial_std holds it.
