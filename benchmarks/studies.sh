@@ -39,7 +39,9 @@ case $name in
   wide) scaled wide --seeds 3 --methods evq evac sb3-ppo-defaults "$@" ;;
   held-out) scaled held-out --seeds 1 --methods evq evac sb3-ppo-defaults "$@" ;;
   evq-suite) suite --seeds 3 --methods evq "$@" ;;
-  evq-long) sb3-ev compare $untuned --out studies/evq-long --seeds 2 --n-timesteps 1000000 --methods evq \
+  evq-ratio) scaled wide --seeds 1 --methods harder=evq replay_ratio:120 "critic_arch:[128,128]" \
+    --env $(grep -o '^dm_control[^:]*' "$here/wide-scale.yml") "$@" ;;
+  evq-long) sb3-ev compare $untuned --out studies/evq-long --seeds 1 --n-timesteps 1000000 --methods evq \
     --env HalfCheetah-v5 Hopper-v5 Walker2d-v5 "$@" ;;
   evq-parts) suite $cheap --seeds 3 --n-timesteps 20000 --methods evq mix-0=evq mix:0 mix-1=evq mix:1 \
     no-replay=evq buffer_size:200 adam=evq "recipe:dict(gauss_newton=False)" "$@" ;;
