@@ -144,6 +144,12 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         if self.env is not None and is_maskable(self.policy_class):
             require_masks(self.env)
 
+    def _setup_new_model(self) -> None:
+        """As ``_setup_model``, for the constructor and not for ``load``."""
+        self._setup_model()
+        if "log_std_init" not in self.policy_kwargs:
+            self._warn(diagnostics.noise_warnings(self._network))
+
     def _sync_parameters(self, steps: Episodes | None = None) -> None:
         """Take note of a new policy or layer, and of a branch that only these steps reach."""
         roles = self._roles.updated(self._network)
@@ -179,8 +185,6 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         self._collector_for(self.env)
         self._warned = set()
         self._warn([*setup_warnings(self.env, self._network, callback), *self._setup_warnings()])
-        if not self._steps_learned and "log_std_init" not in self.policy_kwargs:
-            self._warn(diagnostics.noise_warnings(self._network))
         if is_maskable(type(self._network)):
             evaluate_with_masks(callback)
         for name, replaced in self._replaced_schedules().items():
@@ -193,7 +197,7 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         for message in messages:
             if message not in self._warned:
                 self._warned.add(message)
-                warnings.warn(message, stacklevel=4)  # The user's call to learn.
+                warnings.warn(message, stacklevel=4)  # The user's own call.
 
     @abstractmethod
     def _replaced_schedules(self) -> dict[str, str]:

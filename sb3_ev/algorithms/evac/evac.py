@@ -114,7 +114,7 @@ class EVAC(ActorCritic):
         self._replay: Segments | None = None
         self._warn_of_optimizer_arguments()
         if _init_setup_model:
-            self._setup_model()
+            self._setup_new_model()
             self._fingerprint = initialization.fingerprint(self.policy)
 
     def _check_settings(self) -> None:

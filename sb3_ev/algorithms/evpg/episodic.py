@@ -106,7 +106,7 @@ class EpisodicAlgorithm(Algorithm[EpisodeCollector, EpisodeBuffer]):
         #: The mean length of recent episodes, from which K is chosen.
         self._mean_length: float | None = None
         if _init_setup_model:
-            self._setup_model()
+            self._setup_new_model()
 
     # Set-up
 

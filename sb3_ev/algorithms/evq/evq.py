@@ -127,7 +127,7 @@ class EVQ(ActorCritic):
         self._first_log_std: list[float] | None = None
         self._warn_of_optimizer_arguments()
         if _init_setup_model:
-            self._setup_model()
+            self._setup_new_model()
             self._known_weights = self._actor_weights()
 
     # Set-up

@@ -25,10 +25,10 @@ def test_the_shares_of_clipped_actions_and_of_saturated_units(algorithm):
     assert (logged["train/clipped_share"], logged["train/saturated_share"]) == (0.5, 0.25)
 
 
-def caught_in(model, n_steps):
+def caught_in(call):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        model.learn(n_steps)
+        call()
     return [str(each.message) for each in caught]
 
 
@@ -44,8 +44,9 @@ def caught_in(model, n_steps):
     ],
 )
 def test_noise_that_does_not_fit_the_action_range_is_named(algorithm, bound, given, warns):
-    model = small(algorithm, Toy(action_space=spaces.Box(-bound, bound, (1,))), policy_kwargs=given)
-    assert ["RescaleAction" in message for message in caught_in(model, 1)] == [True] * warns
+    env = Toy(action_space=spaces.Box(-bound, bound, (1,)))
+    messages = caught_in(lambda: small(algorithm, env, policy_kwargs=given).learn(1))
+    assert ["RescaleAction" in message for message in messages] == [True] * warns
 
 
 @pytest.mark.parametrize(
@@ -54,5 +55,5 @@ def test_noise_that_does_not_fit_the_action_range_is_named(algorithm, bound, giv
 def test_rewards_that_never_differ_are_named_once(reward, length, warns, monkeypatch):
     monkeypatch.setattr("sb3_ev.algorithms.common.diagnostics._PATIENCE", 50)
     model = small(Reinforce, Toy(length=length, reward=lambda _: reward))
-    assert caught_in(model, 30) == []
-    assert ["nothing to learn" in message for message in caught_in(model, 80)] == [True] * warns
+    assert caught_in(lambda: model.learn(30)) == []
+    assert ["nothing to learn" in message for message in caught_in(lambda: model.learn(80))] == [True] * warns
