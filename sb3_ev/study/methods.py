@@ -161,15 +161,27 @@ def _variant_name(name: str) -> str:
     return name
 
 
-def label(name: str, algo: str, hyperparams: Settings, remark: str | None = None) -> str:
-    """A method's name in tables and figures.
+@dataclass(frozen=True)
+class Label:
+    """A method's name in tables and figures, such as "EVPG (evv, natural step): fast".
 
-    :param remark: the recipe of one of ours, or where the settings of a peer that is not tuned for this task are from
+    :ivar name: a variant's, or whatever else tells two rows apart
     """
+
+    algorithm: str
+    details: tuple[str, ...] = ()
+    name: str = ""
+
+    def __str__(self) -> str:
+        text = f"{self.algorithm} ({', '.join(self.details)})" if self.details else self.algorithm
+        return f"{text}: {self.name}" if self.name else text
+
+
+def label(name: str, algo: str, hyperparams: Settings, remark: str | None = None) -> Label:
+    """:param remark: the recipe of one of ours, or where the settings of a peer not tuned for this task are from"""
     if algo in ALGORITHMS:
-        parts = ALGORITHMS[algo]._description.label(hyperparams)
+        algorithm, *details = ALGORITHMS[algo]._description.label(hyperparams)
     else:
         remark = "defaults" if name.endswith("-defaults") and name in _peers() else remark
-        parts = [f"SB3 {algo.upper().replace('_', '-')}"]
-    text = ", ".join([*parts, *filter(None, [remark])])
-    return text if name in built_in() else f"{name} ({text})"
+        algorithm, details = f"SB3 {algo.upper().replace('_', '-')}", []
+    return Label(algorithm, (*details, *filter(None, [remark])), "" if name in built_in() else name)

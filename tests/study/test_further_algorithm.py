@@ -98,7 +98,7 @@ def test_it_is_searched():
 def test_it_shares_the_settings_of_its_kind_and_keeps_its_own(capsys):
     settings = {"n_steps": 32, "ent_coef": 0.37, "pages": "1e2", "vf_coef": 2, "recipe": {"ink": 2}}
     result = compare("CartPole-v1", ["evv", "evac", "diary"], seeds=1, n_timesteps=64, probes=0, hyperparams=settings)
-    assert result.summary.loc["diary", "label"] == "Diary, 100 pages"
+    assert result.summary.loc["diary", "label"] == "Diary (100 pages)"
     diary, evac, evv = (stored(method)["hyperparams"] for method in ("diary", "evac", "evv"))
     assert diary == evac | {"pages": 100, "shelves": [4, 4], "recipe": {"ink": 2}}
     assert (evac["ent_coef"], evac["n_steps"], evac["recipe"], evv["ent_coef"]) == (0.37, 32, None, 0.01)

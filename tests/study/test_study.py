@@ -66,11 +66,11 @@ def test_the_command_runs_every_method_and_draws_every_figure(capsys):
         == 0
     )
     summary = pd.read_csv("study/summary.csv", index_col="method")
-    labels = ["REINFORCE", "REINFORCE, centred", "A2C criterion, centred", "EVm", "EVv, centred", "SB3 PPO", "SB3 A2C"]
-    assert summary["label"].tolist() == labels
+    evpg = ["EVPG (least squares)", "EVPG (evm, uncentred)", "EVPG (evv)"]
+    assert summary["label"].tolist() == ["Reinforce", "Reinforce (centred)", *evpg, "SB3 PPO", "SB3 A2C"]
     assert (summary["final_reward_low"] <= summary["final_reward"]).all()
     assert summary.loc["reinforce", "ratio"] == 1
-    assert "EVv, centred" in capsys.readouterr().out
+    assert "EVPG (evv)" in capsys.readouterr().out
 
     facts = {name: json.loads(Path(f"study/runs/{name}/seed-1.json").read_text()) for name in summary.index}
     ours = [facts[name]["hyperparams"] for name in summary.index[:5]]

@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeVar
 Settings = dict[str, Any]
 Choice = TypeVar("Choice", bound=str | float | None)
 
-CRITERION_LABELS = {"a2c": "A2C criterion", "evm": "EVm", "evv": "EVv", "evs": "EVs"}
+CRITERION_LABELS = {"a2c": "least squares", "evm": "evm", "evv": "evv", "evs": "evs"}
 
 
 class Draw(Protocol):
@@ -70,7 +70,7 @@ def draw_criterion(draw: Draw) -> None:
 
 def criterion_label(settings: Settings) -> str:
     criterion = str(settings.get("criterion"))
-    return CRITERION_LABELS.get(criterion, criterion.rpartition(".")[2])
+    return CRITERION_LABELS.get(criterion, criterion.rpartition(".")[2].replace("_", " "))
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class Description:
     :ivar name: in RL Zoo and in studies, and of its packaged file if it has one
     :ivar family: the class whose defaults and packaged file it shares in a study, which may be itself
     :ivar methods: its methods in a study, each with the settings that make it that method
-    :ivar label: the parts of a method's label in tables and figures, from its settings
+    :ivar label: a method's label in tables and figures, from its settings: the class's name, then what sets it apart
     :ivar whole_episodes: whether a batch is whole episodes. Classes that agree in this mean the same by a setting.
     :ivar control: what to run beside it, so that its gain does not pass for the criterion's
     :ivar reference: its method that the relative figures set all others against

@@ -4,10 +4,16 @@ from sb3_ev.algorithms.common.description import (
     Control,
     Description,
     Draw,
+    Settings,
     criterion_label,
     draw_criterion,
     draw_step_batches,
 )
+
+
+def _label(settings: Settings) -> list[str]:
+    criterion = [] if settings.get("criterion") == "evs" else [criterion_label(settings)]
+    return ["EVAC", *criterion, *(part for part in ("novelty", "restarts") if settings.get(part))]
 
 
 def _search(draw: Draw) -> None:
@@ -21,7 +27,7 @@ DESCRIPTION = Description(
     name="evac",
     family="evac",
     methods={"evac": {}, "evac-a2c": {"criterion": "a2c"}},
-    label=lambda settings: ["EVAC", criterion_label(settings)],
+    label=_label,
     control=Control("evac-a2c", "EVAC may owe its gain to its value net and its step alone."),
     words=("criterion",),
     search=_search,

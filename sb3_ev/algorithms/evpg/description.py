@@ -22,10 +22,11 @@ _CENTRING: dict[str, Settings] = {"": {}, "-centred": {"center_returns": True}, 
 _NATURAL_STEP = {"n_epochs": 1, "max_grad_norm": None}
 
 
-def _at_work(settings: Settings) -> list[str]:
-    """Whatever could pass for the criterion's gain."""
+def _departures(settings: Settings, centres_by_default: bool) -> list[str]:
+    """Where a method leaves its class's defaults in a way that could pass for the criterion's doing."""
+    is_centred = bool(settings.get("center_returns"))
     parts = {
-        "centred": settings.get("center_returns"),
+        "centred" if is_centred else "uncentred": is_centred != centres_by_default,
         "natural step": settings.get("step") == "natural",
         "KL limit": settings.get("target_kl") and settings.get("step") != "natural",
         "shared starts": settings.get("group_size", 1) > 1,
@@ -82,7 +83,7 @@ REINFORCE_DESCRIPTION = Description(
     name="reinforce",
     family="evpg",
     methods={"reinforce": _CENTRING["-uncentred"], "reinforce-centred": _CENTRING["-centred"]},
-    label=lambda settings: ["REINFORCE", *_at_work(settings)],
+    label=lambda settings: ["Reinforce", *_departures(settings, centres_by_default=False)],
     whole_episodes=True,
     reference="reinforce",
     counts=("n_episodes", "n_epochs", "group_size", "decay_every", "max_updates", "episode_step_limit"),
@@ -100,9 +101,9 @@ EVPG_DESCRIPTION = replace(
         for criterion in CRITERION_LABELS
         for suffix, centring in _CENTRING.items()
     },
-    label=lambda settings: [criterion_label(settings), *_at_work(settings)],
+    label=lambda settings: ["EVPG", criterion_label(settings), *_departures(settings, centres_by_default=True)],
     control=Control(
-        "reinforce-centred", "The centred methods may owe their gain to centring alone.", when=_CENTRING["-centred"]
+        "reinforce-centred", "EVPG centres its returns, and may owe its gain to that.", when=_CENTRING["-centred"]
     ),
     reference=None,
     schedules=(*REINFORCE_DESCRIPTION.schedules, "baseline_learning_rate"),

@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
+from sb3_ev.study.stats.intervals import BAND_RESAMPLES, Statistic, stratified
+
 #: Sizes are in points on the printed page. Font type 42 is TrueType: publishers refuse the default, Type 3.
 RC: Any = {
     "font.size": 8,
@@ -33,6 +35,8 @@ RC: Any = {
 COLUMN_INCHES, PAGE_INCHES = 3.3, 6.8
 _LEGEND_CHARACTER_INCHES, _LEGEND_HANDLE_INCHES = 0.056, 0.5
 _MARKERS_PER_CURVE = 5
+#: With no more seeds than this an interval is just their range, which the runs themselves show better.
+_FEW_SEEDS = 3
 #: A log axis shows this many times less than its top, and smaller values lie on that floor.
 _LOG_RANGE = 1e9
 #: Seconds go on a log axis when one method takes this many times as long as another.
@@ -51,6 +55,18 @@ class Curve(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     band: tuple[np.ndarray, np.ndarray] | None = None
+    #: The single runs, where they are too few for a band.
+    runs: Sequence[np.ndarray] = ()
+
+
+def over_seeds(x: np.ndarray, tasks: Sequence[np.ndarray], statistic: Statistic) -> Curve:
+    """A statistic of each task's runs, with its interval or with its value for each seed alone."""
+    n_seeds = min(map(len, tasks))
+    if n_seeds > _FEW_SEEDS:
+        middle, low, high = stratified(tasks, statistic, BAND_RESAMPLES)
+        return Curve(x, middle, (low, high))
+    runs = [statistic([task[index : index + 1] for task in tasks], 0) for index in range(n_seeds)]
+    return Curve(x, statistic(list(tasks), 0), runs=runs if n_seeds > 1 else ())
 
 
 class Look(NamedTuple):
@@ -108,7 +124,7 @@ def _columns_that_fit(labels: list[str], inches: float) -> int:
     for n_columns in range(len(labels), 1, -1):
         characters = sum(column.max() for column in np.array_split(lengths, n_columns))
         if n_columns * _LEGEND_HANDLE_INCHES + characters * _LEGEND_CHARACTER_INCHES <= inches:
-            return n_columns
+            return math.ceil(len(labels) / math.ceil(len(labels) / n_columns))  # The fewest that need no more rows.
     return 1
 
 
@@ -125,10 +141,12 @@ def draw_curves(axes: Axes, curves: Sequence[tuple[Look, Curve]], log: bool = Fa
         axes.set_yscale("log")
         axes.yaxis.set_minor_locator(LogLocator(subs=(2, 5)))
     shade = min(0.15, 0.7 / len(curves))  # Many bands must not add up to a fog.
-    for look, (x, y, band) in curves:
+    for look, (x, y, band, runs) in curves:
         spacing = max(1, len(x) // _MARKERS_PER_CURVE)
         marks = (int(look.phase * spacing), spacing)
         axes.plot(x, np.maximum(y, floor), label=look.label, markevery=marks, **look.line)
+        for run in runs:
+            axes.plot(x, np.maximum(run, floor), color=look.line["color"], linewidth=0.5, alpha=0.35, zorder=1.8)
         if band:
             axes.fill_between(x, *np.maximum(band, floor), color=look.line["color"], alpha=shade, linewidth=0)
     axes.grid(alpha=0.25, linewidth=0.5)

@@ -25,7 +25,13 @@ def check_figure_options(by: str | None, formats: Sequence[str]) -> None:
 
 
 def plot(
-    folder: str | Path | Study, by: str | None = None, formats: Sequence[str] = ("png",), against: str | None = None
+    folder: str | Path | Study,
+    by: str | None = None,
+    formats: Sequence[str] = ("png",),
+    against: str | None = None,
+    *,
+    tasks: Sequence[str] | None = None,
+    out: str | Path | None = None,
 ) -> list[Path]:
     """Draw a study's figures into its ``figures`` folder, and return their paths.
 
@@ -34,9 +40,15 @@ def plot(
     :param by: ``"step"``, ``"update"`` or ``"second"``; by default, whichever the budget was counted in
     :param formats: any of ``"png"``, ``"pdf"`` and ``"svg"``
     :param against: also print and store the tables again, with the paired differences from this method
+    :param tasks: make the tables and figures of only these tasks. The study's own stay as they are.
+    :param out: a folder for the tables and figures; with ``tasks`` it is ``subset`` in the study's by default
     """
     check_figure_options(by, formats)
-    study = folder if isinstance(folder, Study) else Study(folder)
+    elsewhere = tasks is not None or out is not None
+    if isinstance(folder, Study):
+        study = Study(folder.path, tasks, out) if elsewhere else folder
+    else:
+        study = Study(folder, tasks, out)
     if against:
         study.set_against(against)
     if not study.tasks:
@@ -49,7 +61,7 @@ def plot(
             for suffix in ([formats] if isinstance(formats, str) else formats)
         }
     write_outputs(images)
-    if against:
+    if against or elsewhere:
         report(study)
     return list(images)
 
@@ -58,7 +70,8 @@ def _figures(study: Study, by: str) -> Iterator[tuple[Path, tuple[str, Figure]]]
     looks = drawing.looks(study.labels)
     tasks = {name: TaskFigures(task, looks) for name, task in study.tasks.items()}
     if study.scores:
-        yield from ((study.path, named) for named in ScoreFigures(study, study.scores, looks, tasks).all(by))
-        yield from ((figures.task.path, figures.overview(by)) for figures in tasks.values())
+        yield from ((study.out, named) for named in ScoreFigures(study, study.scores, looks, tasks).all(by))
+        apart = study.reported_apart()
+        yield from ((figures.task.path, figures.overview(by)) for figures in tasks.values() if figures.task in apart)
     else:
-        yield from ((study.path, named) for figures in tasks.values() for named in figures.all(by))
+        yield from ((study.out, named) for figures in tasks.values() for named in figures.all(by))

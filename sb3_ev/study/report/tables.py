@@ -16,7 +16,7 @@ from sb3_ev.study.stats.scores import NormalizedScores
 from sb3_ev.study.stats.summary import FIGURES
 from sb3_ev.study.storage.folder import write_outputs
 
-_AGGREGATES = {"iqm": "interquartile mean", "mean": "mean"}
+_AGGREGATES = {"mean": "mean", "iqm": "interquartile mean"}
 Tables = dict[Path, tuple[pd.DataFrame, Table]]
 
 
@@ -26,24 +26,27 @@ def report(folder: str | Path | Study) -> pd.DataFrame:
     if not study.tasks:
         return pd.DataFrame().rename_axis("method")
     tables: Tables = {}
-    for task in study.tasks.values():
+    for task in study.reported_apart():
         tables[task.path / "summary"] = task.summary, _one_task(task.summary)
-        if study.scores and len(study.methods) > 1:
+        if len(study.methods) > 1:
             tables[task.path / "differences"] = _differences(study, differences.on_task(task, study.against))
     if study.scores:
         tables |= _across_tasks(study, study.scores)
+    else:
+        (task,) = study.tasks.values()
+        tables[study.out / "summary"] = task.summary, _one_task(task.summary)
     if (paired := differences.of_study(study)) is not None:
-        tables[study.path / "differences"] = _differences(study, paired)
+        tables[study.out / "differences"] = _differences(study, paired)
     outputs: dict[Path, bytes] = {}
     for stem, (numbers, table) in tables.items():
-        if stem.parent == study.path and len(numbers):
+        if stem.parent == study.out and len(numbers):
             print(f"\n{table.text()}", end="")
         contents = {".csv": as_csv(numbers), ".md": table.markdown(), ".tex": table.latex()}
         outputs |= {stem.with_suffix(suffix): content.encode() for suffix, content in contents.items()}
     for note in (*study.notes, *_cautions(study)):
         print(note)
     write_outputs(outputs)
-    return tables[study.path / "summary"][0]
+    return tables[study.out / "summary"][0]
 
 
 def _one_task(summary: pd.DataFrame) -> Table:
@@ -73,7 +76,7 @@ def _differences(study: Study, paired: pd.DataFrame) -> tuple[pd.DataFrame, Tabl
 
 
 def _across_tasks(study: Study, scores: NormalizedScores) -> Tables:
-    tables = {study.path / "scores": _by_task(study, scores), study.path / "summary": _aggregates(study, scores)}
+    tables = {study.out / "scores": _by_task(study, scores), study.out / "summary": _aggregates(study, scores)}
     chances = scores.improvements
     rows = [
         [
@@ -87,7 +90,7 @@ def _across_tasks(study: Study, scores: NormalizedScores) -> Tables:
     ]
     caption = "The probability that a run of the row's method beats one of the column's, on a random task."
     headings = ["method", *(study.labels[name] for name in scores.complete)]
-    return tables | {study.path / "improvement": (chances, Table(headings, rows, caption))}
+    return tables | {study.out / "improvement": (chances, Table(headings, rows, caption))}
 
 
 def _by_task(study: Study, scores: NormalizedScores) -> tuple[pd.DataFrame, Table]:
@@ -114,7 +117,7 @@ def _aggregates(study: Study, scores: NormalizedScores) -> tuple[pd.DataFrame, T
     rows = [
         [
             *(row["label"], str(row["tasks"]), str(row["runs"])),
-            *(_with_interval(row, "iqm", ".1f"), _with_interval(row, "mean", ".1f"), _rounded(row["seconds"])),
+            *(*(_with_interval(row, name, ".1f") for name in _AGGREGATES), _rounded(row["seconds"])),
         ]
         for _, row in summary.iterrows()
     ]

@@ -12,14 +12,14 @@ from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.study.methods import is_episodic
 from sb3_ev.study.report import drawing
 from sb3_ev.study.report.drawing import Curve, Look, Panel
-from sb3_ev.study.stats.intervals import BAND_RESAMPLES, bootstrap
 from sb3_ev.study.stats.results import AXES, TaskResults
+from sb3_ev.study.stats.scores import mean
 
 _TITLES = {
     "reward": "Mean episode reward",
     "spread": "Spread across runs (s.d.)",
     "variance": "Gradient variance",
-    "ratio": "Reduction ratio",
+    "ratio": "Variance left (reduction ratio)",
 }
 _RELATIVE_TITLES = {
     "reward": "Reward minus {}'s",
@@ -35,7 +35,9 @@ class TaskFigures:
     def __init__(self, task: TaskResults, looks: dict[str, Look]) -> None:
         self.task = task
         # A method keeps its line on every task, though its label may differ.
-        self.looks = {name: looks[name]._replace(label=drawing.literal(m.label)) for name, m in task.methods.items()}
+        self.looks = {
+            name: looks[name]._replace(label=drawing.literal(str(each.label))) for name, each in task.methods.items()
+        }
         self._curves: dict[tuple[str, str], dict[str, Curve]] = {}
 
     def overview(self, by: str) -> tuple[str, Figure]:
@@ -69,8 +71,7 @@ class TaskFigures:
         method = self.task.methods[method_name]
         x, rewards = method.rewards[by]
         if name == "reward":
-            middle, low, high = bootstrap(rewards, np.mean, BAND_RESAMPLES)
-            return Curve(x, middle, (low, high))
+            return drawing.over_seeds(x, [rewards], mean)
         if name == "spread":
             spread = pd.DataFrame(rewards).std().rolling(_SPREAD_BINS, min_periods=1, center=True).mean()
             return Curve(x, spread.to_numpy()) if len(rewards) > 1 else None
@@ -81,8 +82,8 @@ class TaskFigures:
         )
         if not method.probes or (name == "variance" and not (is_episodic(method.algo) and same_unit)):
             return None
-        middle, low, high = bootstrap(method.probes[name], np.median, BAND_RESAMPLES)
-        return Curve(method.probes[AXES[by]].mean(axis=0), middle, (low, high))
+        x = method.probes[AXES[by]].mean(axis=0)
+        return drawing.over_seeds(x, [method.probes[name]], lambda tasks, axis: np.median(tasks[0], axis))
 
     def panel(self, name: str, by: str) -> Panel:
         return partial(self._draw, self.curves(name, by), _TITLES[name], by, name in _PROBED)
@@ -95,7 +96,7 @@ class TaskFigures:
     def _draw_relative(self, against: str, name: str, by: str, axes: Axes) -> None:
         curves, methods = self.curves(name, by), self.task.methods
         reference, relative = curves[against], {}
-        for method, (x, y, _) in curves.items():
+        for method, (x, y, *_) in curves.items():
             if name in _PROBED:
                 # A batch is played to its end, so the same probe comes at other steps in each method.
                 base = np.interp(methods[method].probes["probe"][0], methods[against].probes["probe"][0], reference.y)

@@ -80,7 +80,7 @@ def on_task(task: TaskResults, against: str) -> pd.DataFrame:
     for name, method in task.methods.items():
         if name != against and (other := task.methods.get(against)):
             n_seeds = len(method.by_seed.index.intersection(other.by_seed.index))
-            row: dict[str, object] = {"label": method.label, "against": against, "seeds": n_seeds}
+            row: dict[str, object] = {"label": str(method.label), "against": against, "seeds": n_seeds}
             for column in columns:
                 _, figure, statistic = COLUMNS[column]
                 pairs = _pairs(method, other, figure, by)

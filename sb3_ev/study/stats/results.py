@@ -1,7 +1,8 @@
 """A study's folder, read once and reduced task by task, so that only one task's curves are in memory."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from sb3_ev.study import methods
 from sb3_ev.study.stats.scores import NormalizedScores
 from sb3_ev.study.stats.summary import columns, run_figures, summarize
 from sb3_ev.study.storage.folder import TASK_KEYS, Manifest, StoredRun, StudyFolder, recipe_version
+from sb3_ev.support import checks
 
 N_BINS = 25
 #: The column behind each horizontal axis.
@@ -33,7 +35,7 @@ class MethodResults:
         settings = manifest["settings"]
         self.algo, self.hyperparams = runs[0].facts["algo"], runs[0].facts["hyperparams"]
         self.recipe_version = recipe_version(runs[0].facts)
-        self.label = name
+        self.label = methods.Label(name)
         self._tuning = manifest.get("tuning", {}).get(name, None if _is_tuned(self.hyperparams) else "untuned")
         self.by_seed = pd.DataFrame([run_figures(run, settings) for run in runs], [run.seed for run in runs])
         curves = [columns(run) for run in runs]
@@ -47,7 +49,7 @@ class MethodResults:
             for name in (("probe", "variance", "ratio", *AXES.values()) if common else ())
         }
 
-    def labelled(self, row: str, several_recipes: Collection[str]) -> str:
+    def labelled(self, row: str, several_recipes: Collection[str]) -> methods.Label:
         """:param several_recipes: the families that the study has run with more than one recipe"""
         remark = self._tuning
         if self.algo in ALGORITHMS:
@@ -104,7 +106,7 @@ class TaskResults:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        rows = {name: {"label": method.label, **summarize(method.by_seed)} for name, method in self.methods.items()}
+        rows = {name: {"label": str(each.label), **summarize(each.by_seed)} for name, each in self.methods.items()}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
 
 
@@ -122,14 +124,21 @@ def _twins(folder: Path, runs: dict[str, list[StoredRun]]) -> Iterator[str]:
 class Study:
     """Everything that tables and figures are made from.
 
+    :param tasks: read only these
+    :param out: where its tables and figures go: by default its own folder, or ``subset`` there with ``tasks``
     :ivar tasks: the tasks that have a finished run
     :ivar against: the method that paired differences are taken from; the first, until another is set
     :ivar scores: None for a study of one task
     """
 
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path, tasks: Sequence[str] | None = None, out: str | Path | None = None) -> None:
         root = StudyFolder(path)
         self.path, settings, listed = root.path, root.settings(), root.tasks()
+        if tasks is not None:
+            listed, out = _chosen(listed, tasks, self.path), out or self.path / "subset"
+        if out and StudyFolder(out).exists():
+            raise ValueError(f"{out} holds a study, whose own tables would be lost. Choose another folder.")
+        self.out = StudyFolder(out).path if out else self.path
         folders = {settings["env"]: root} if listed is None else {task: root.task(task) for task in listed}
         read = {task: TaskResults(folder) for task, folder in folders.items() if folder.exists()}
         self.tasks = {task: results for task, results in read.items() if results.methods}
@@ -154,6 +163,10 @@ class Study:
     def set_against(self, name: str) -> None:
         self.against = methods.find_row(name, self.methods)
 
+    def reported_apart(self) -> list[TaskResults]:
+        """The tasks whose own folders get tables and a figure. A report that goes elsewhere leaves them alone."""
+        return list(self.tasks.values()) if self.scores and self.out == self.path else []
+
     def _name_rows(self) -> None:
         """Tasks that were run apart may have different recipes under one name. The earliest keeps it."""
         by_row: dict[str, set[int]] = defaultdict(set)
@@ -174,7 +187,8 @@ class Study:
             task.methods = rows
             counts = Counter(method.label for method in rows.values())
             for row, method in rows.items():
-                method.label += f" ({methods.method_of(row)})" if counts[method.label] > 1 else ""
+                if counts[method.label] > 1:
+                    method.label = replace(method.label, name=methods.method_of(row))
 
     def seconds(self, name: str) -> float:
         """How long a run of a method took, on average over the tasks."""
@@ -182,15 +196,21 @@ class Study:
 
     def _label(self, row: str) -> str:
         """A method's label on all tasks. What holds on only some says on how many."""
-        found = [task.methods[row] for task in self.tasks.values() if row in task.methods]
-        labels = [method.label for method in found]
-        if len(set(labels)) == 1:
-            return labels[0]
-        name = methods.method_of(row)
-        is_variant = name not in methods.built_in()
-        inner = [text.removeprefix(f"{name} (").removesuffix(")") if is_variant else text for text in labels]
-        parts = Counter(part for text in inner for part in text.split(", "))
-        joined = ", ".join(
-            part if n == len(found) else f"{part} on {n} of {len(found)} tasks" for part, n in parts.items()
-        )
-        return f"{name} ({joined})" if is_variant else joined
+        found = [task.methods[row].label for task in self.tasks.values() if row in task.methods]
+        counts = Counter(detail for label in found for detail in label.details)
+        details = [
+            detail if n == len(found) else f"{detail} on {n} of {len(found)} tasks" for detail, n in counts.items()
+        ]
+        return str(replace(found[0], details=tuple(details), name=max(label.name for label in found)))
+
+
+def _chosen(listed: list[str] | None, tasks: Sequence[str], path: Path) -> list[str]:
+    if listed is None:
+        raise ValueError(f"{path} is a study of one task, so there are none to choose among.")
+    chosen = list(dict.fromkeys([tasks] if isinstance(tasks, str) else tasks))
+    if not chosen:
+        raise ValueError(f"Name at least one of the study's tasks: {', '.join(listed)}.")
+    for task in chosen:
+        if task not in listed:
+            raise ValueError(f"{path} has no task {task!r}. {checks.suggestion(str(task), listed)}")
+    return chosen

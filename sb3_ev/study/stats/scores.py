@@ -5,14 +5,14 @@ however many runs it has.
 """
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from sb3_ev.study.methods import in_order
-from sb3_ev.study.stats.intervals import BAND_RESAMPLES, Interval, stratified
+from sb3_ev.study.stats.intervals import stratified
 from sb3_ev.study.stats.summary import with_ends
 
 
@@ -109,6 +109,3 @@ class NormalizedScores:
         table = [{"method": first, "over": second, **rows[first, second]} for first, second in pairs]
         columns = ["method", "over", *with_ends("probability", [0] * 3)]
         return pd.DataFrame(table, columns=columns).set_index(["method", "over"])
-
-    def profile(self, name: str, thresholds: np.ndarray) -> Interval:
-        return stratified(list(self.runs[name].values()), partial(share_above, thresholds), BAND_RESAMPLES)

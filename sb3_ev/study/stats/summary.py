@@ -11,7 +11,7 @@ from sb3_ev.study.stats.intervals import Statistic, bootstrap
 from sb3_ev.study.storage.folder import StoredRun, StudySettings
 
 #: The share of a run that counts as its start, and as its end.
-_END_SHARE = 0.1
+END_SHARE = 0.1
 
 #: Each figure: its heading, and how it is taken across the seeds.
 FIGURES: dict[str, tuple[str, Statistic]] = {
@@ -38,8 +38,8 @@ def run_figures(run: StoredRun, settings: StudySettings) -> dict[str, float]:
     curves = columns(run)
     played = ~np.isnan(curves["reward"])
     when, episodes, rewards = (curves[name][played] for name in (default_axis(settings), "episodes", "reward"))
-    final = when >= (1 - _END_SHARE) * when[-1]
-    early = when <= max(when[0], _END_SHARE * when[-1])
+    final = when >= (1 - END_SHARE) * when[-1]
+    early = when <= max(when[0], END_SHARE * when[-1])
     late_ratios = curves["ratio"][(curves["probe"] > settings["probes"] / 2) & ~np.isnan(curves["ratio"])]
     steps, seconds = curves["timesteps"][-1], curves["seconds"][-1]
     figures = {

@@ -13,7 +13,7 @@ from toys import Toy
 import sb3_ev
 from sb3_ev.cli import main
 from sb3_ev.study import Variant, compare
-from sb3_ev.study.methods import label
+from sb3_ev.study.methods import arguments, label
 from sb3_ev.study.planning.pinned import PinnedDefaults
 from sb3_ev.study.planning.settings import method_settings, read_settings
 
@@ -69,21 +69,21 @@ def test_off_policy_and_other_peers_run_and_say_how_they_were_tuned(register):
     result = compare(env, methods, seeds=1, n_timesteps=40, probes=1, probe_episodes=2)
     assert not result.failures
     assert result.summary["label"].tolist() == [
-        "tiny (SB3 PPO, defaults)",
-        "SB3 SAC, defaults",
-        "SB3 TD3, tuned for v1",
-        "SB3 ARS, tuned for v1",
+        "SB3 PPO (defaults): tiny",
+        "SB3 SAC (defaults)",
+        "SB3 TD3 (tuned for v1)",
+        "SB3 ARS (tuned for v1)",
     ]
     assert result.summary["ratio"].notna().tolist() == [True, False, False, False]
     assert stored("sb3-td3")["noise_type"] == "normal"
-    assert compare("Toy-v0", "sb3-a2c", out="toy", **SMALL).summary["label"].item() == "SB3 A2C, untuned"
+    assert compare("Toy-v0", "sb3-a2c", out="toy", **SMALL).summary["label"].item() == "SB3 A2C (untuned)"
 
 
 def test_a_variant_differs_in_its_settings_alone_and_keeps_its_meaning(capsys):
     command = ["compare", "--env", "CartPole-v1", "-n", "40", "--probes", "0", "--seeds", "1", "--methods"]
     assert main([*command, "slow=evv", "learning_rate:1e-4", "center_returns:false", "evv"]) == 0
     assert stored("slow") == stored("evv") | {"learning_rate": 1e-4, "center_returns": False}
-    assert "slow (EVv)" in capsys.readouterr().out
+    assert "EVPG (evv, uncentred): slow" in capsys.readouterr().out
     assert main([*command, "slow", "--seeds", "2"]) == 0
     assert Path("study/runs/slow/seed-1.json").exists()
     assert main([*command, "slow=evv", "learning_rate:1e-4"]) == 2
@@ -95,15 +95,21 @@ def test_a_variant_differs_in_its_settings_alone_and_keeps_its_meaning(capsys):
 @pytest.mark.parametrize(
     ("name", "algo", "settings", "expected"),
     [
-        ("evs", "evpg", {"criterion": "evs", "center_returns": True}, "EVs, centred"),
-        ("evv", "evpg", {"criterion": "evv", "step": "natural", "target_kl": 0.1}, "EVv, natural step"),
-        ("evm", "evpg", {"criterion": "evm", "target_kl": 0.1, "group_size": 2}, "EVm, KL limit, shared starts"),
-        ("EV", "evpg", {"criterion": "my.module.huber", "center_returns": True}, "EV (huber, centred)"),
-        ("evac-a2c", "evac", {"criterion": "a2c"}, "EVAC, A2C criterion"),
+        ("evs", "evpg", {"criterion": "evs", "center_returns": True}, "EVPG (evs)"),
+        ("evv", "evpg", {"step": "natural", "target_kl": 0.1}, "EVPG (evv, natural step)"),
+        ("evv", "evpg", {"target_kl": 0.1, "group_size": 2}, "EVPG (evv, KL limit, shared starts)"),
+        ("a2c", "evpg", {"criterion": "a2c", "center_returns": False}, "EVPG (least squares, uncentred)"),
+        ("EV", "evpg", {"criterion": "my.module.huber_loss"}, "EVPG (huber loss): EV"),
+        ("reinforce-centred", "reinforce", {"center_returns": True}, "Reinforce (centred)"),
+        ("evac", "evac", {}, "EVAC"),
+        ("evac", "evac", {"restarts": True}, "EVAC (restarts)"),
+        ("evac-a2c", "evac", {"criterion": "a2c"}, "EVAC (least squares)"),
+        ("evq", "evq", {}, "EVQ"),
+        ("evq", "evq", {"mix": 0}, "EVQ (mix 0)"),
     ],
 )
-def test_a_label_names_what_is_at_work_beside_the_criterion(name, algo, settings, expected):
-    assert label(name, algo, settings) == expected
+def test_a_label_names_the_class_and_then_what_sets_the_method_apart(name, algo, settings, expected):
+    assert str(label(name, algo, arguments(algo) | settings)) == expected
 
 
 def test_evac_and_its_control_differ_in_the_criterion_alone():

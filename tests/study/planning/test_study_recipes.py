@@ -94,11 +94,10 @@ def test_with_another_version_new_runs_get_a_row_of_their_own(retune, capsys):
         after = study(["evv", "evac", "far"], seeds)
     new = f"evac@recipe-{NEXT}"
     assert list(after["seeds"].items()) == [("evv", 2), ("evac", 1), (new, 2), ("far", 1), (f"far@recipe-{NEXT}", 2)]
-    label = before.loc["evac", "label"]
     assert after["label"].tolist() == [
         before.loc["evv", "label"],
-        *(f"{label}, recipe {version}" for version in (TODAY.version, NEXT)),
-        *(f"far ({label}, recipe {version})" for version in (TODAY.version, NEXT)),
+        *(f"EVAC (recipe {version})" for version in (TODAY.version, NEXT)),
+        *(f"EVAC (recipe {version}): far" for version in (TODAY.version, NEXT)),
     ]
     assert Path("study/runs/evac/seed-0.csv").read_bytes() == old_run
     assert recipe_of(new, 1) == TODAY().record() | {"version": NEXT, "first_kl": 0.5}

@@ -8,13 +8,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
-from sb3_ev.study import Variant
+from sb3_ev.study import Variant, plot
 from sb3_ev.study.report import drawing
 from sb3_ev.study.report.markup import Table
+from sb3_ev.study.report.score_figures import ScoreFigures
 from sb3_ev.study.report.tables import _with_interval
 from sb3_ev.study.report.task_figures import TaskFigures
 from sb3_ev.study.stats.results import Study
+from sb3_ev.study.stats.scores import mean
 from sb3_ev.study.stats.summary import with_ends
 
 RELEASED = Path(__file__).parents[2] / "released"
@@ -37,6 +40,48 @@ def test_the_figures_across_tasks_embed_truetype_and_show_any_name(counting):
         assert b"/FontFile2" in content and b"/Type3" not in content
     width = re.search(rb"/MediaBox \[ 0 0 ([\d.]+)", Path("study/figures/profile.pdf").read_bytes())[1]
     assert float(width) / 72 == pytest.approx(3.3)
+
+
+def test_a_score_curve_ends_at_its_tables_mean_and_seconds():
+    study = Study(RELEASED / "study-format-2")
+    looks = drawing.looks(study.labels)
+    tasks = {name: TaskFigures(task, looks) for name, task in study.tasks.items()}
+    figure = next(
+        each for name, each in ScoreFigures(study, study.scores, looks, tasks).all("step") if name == "score-by-second"
+    )
+    ends = {line.get_label(): line.get_xydata()[-1].tolist() for line in figure.axes[0].lines}
+    table = pd.read_csv(RELEASED / "study-format-2/summary.csv", index_col="method")
+    assert len(table) > 1
+    for name, row in table.iterrows():
+        assert ends[study.labels[name]] == pytest.approx([row["seconds"], row["mean"]], rel=1e-4)
+
+
+@pytest.mark.parametrize(("n_seeds", "n_runs", "n_bands"), [(1, 0, 0), (2, 2, 0), (3, 3, 0), (4, 0, 1)])
+def test_few_seeds_are_drawn_as_runs_and_more_as_a_band(n_seeds, n_runs, n_bands):
+    runs = np.arange(2.0 * n_seeds).reshape(n_seeds, 2)
+    curve, axes = drawing.over_seeds(np.arange(2), [runs, runs + 10], mean), Figure().add_subplot()
+    drawing.draw_curves(axes, [(drawing.looks({"evv": "EVPG"})["evv"], curve)])
+    expected = np.vstack([runs.mean(0), runs[:n_runs]]) + 5
+    assert [line.get_ydata().tolist() for line in axes.lines] == expected.tolist()
+    assert len(axes.collections) == n_bands
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_some_tasks_are_reported_apart_and_the_study_is_left_as_it_was(counting):
+    counting([2, 3, 5], ["evv"], scale={f"my/Pays{length}-v0": [0, 10] for length in (2, 3, 5)})
+    before = {path: path.read_bytes() for path in Path("study").rglob("*.*") if path.is_file()}
+    figures = plot("study", tasks=["my/Pays2-v0", "my/Pays5-v0"])
+    assert pd.read_csv("study/subset/summary.csv")[["tasks", "mean"]].to_numpy().tolist() == [[2, 35]]
+    assert {path.parent for path in figures} == {Path("study/subset/figures")}
+    assert {path: path.read_bytes() for path in before} == before
+    for folder, options, message in [
+        ("study", {"tasks": ["my/Pays4-v0"]}, "has no task 'my/Pays4-v0'. Did you mean"),
+        ("study", {"tasks": []}, "at least one"),
+        ("study", {"tasks": "my/Pays2-v0", "out": "study"}, "holds a study"),
+        ("study/my-Pays2-v0", {"tasks": ["my/Pays2-v0"]}, "study of one task"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            plot(folder, **options)
 
 
 def test_eight_methods_differ_without_their_colours():

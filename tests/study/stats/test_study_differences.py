@@ -57,7 +57,7 @@ def test_pairs_cancel_the_luck_of_the_seeds_that_both_methods_have(capsys):
     assert ends(row, "mean_reward") == pytest.approx([lead.mean()] * 3)
     assert ends(row, "final_percent") == pytest.approx([10 / 3, 2, 10], rel=1e-5)
     assert (ends(row, "spread"), ends(row, "ratio")) == ([1] * 3, [0.25] * 3)
-    assert "Each method against A2C criterion" in capsys.readouterr().out
+    assert "Each method against EVPG (least squares" in capsys.readouterr().out
 
     plot("study", against="EVv")
     row = pd.read_csv("study/differences.csv", index_col="method").loc["a2c"]

@@ -25,7 +25,8 @@ RUN = Path("study/runs/evv/seed-0.csv")
 
 def released(version=1):
     shutil.copytree(RELEASED / f"study-format-{version}", "study")
-    return pd.read_csv("study/summary.csv", index_col="method")
+    # Labels are worded anew for each report. The numbers must stay.
+    return pd.read_csv("study/summary.csv", index_col="method").drop(columns="label")
 
 
 def assert_table_is(expected):
