@@ -1,6 +1,9 @@
-PYTHON ?= python3
+PYTHON ?= $(if $(filter Windows_NT,$(OS)),python,python3)
 VENV ?= .venv
-BIN := $(VENV)/bin
+TORCH ?= torch==2.13.0
+# Looked up at each use, since the environment may not exist yet when this file is read.
+BIN = $(VENV)/$(shell test -d "$(VENV)/Scripts" && echo Scripts || echo bin)
+INSTALL = $(BIN)/python -m pip install --quiet
 
 .PHONY: demo test docs
 
@@ -17,20 +20,22 @@ docs: $(VENV)/.docs
 	$(BIN)/sphinx-build --quiet --fresh-env docs/api build/api
 	@echo "API reference: build/api/index.html"
 
-# torch goes in first, so that the package's version range finds it there and leaves it.
-$(VENV)/.torch:
+$(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet torch==2.13.0
+
+# The tested torch goes in first, and the package then leaves it. Where there is none, the package's range decides.
+$(VENV)/.torch: | $(VENV)/pyvenv.cfg
+	$(INSTALL) "$(TORCH)" || echo "Could not install $(TORCH), so pip will choose another version."
 	touch $@
 
 $(VENV)/.demo: pyproject.toml $(VENV)/.torch
-	$(BIN)/pip install --quiet --editable ".[study]"
+	$(INSTALL) --editable ".[study]"
 	touch $@
 
 $(VENV)/.test: pyproject.toml $(VENV)/.torch
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(INSTALL) --editable ".[dev]"
 	touch $@
 
 $(VENV)/.docs: pyproject.toml $(VENV)/.torch
-	$(BIN)/pip install --quiet --editable ".[docs]"
+	$(INSTALL) --editable ".[docs]"
 	touch $@

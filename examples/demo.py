@@ -1,4 +1,4 @@
-"""What ``make demo`` runs: the quick start, then EVAC beside PPO, both untuned."""
+"""What ``make demo`` runs: EVPG against its controls, then a task solved untuned."""
 
 import runpy
 import time
@@ -6,12 +6,22 @@ from pathlib import Path
 
 from sb3_ev.study import compare
 
+print("1. EVPG against its controls on CartPole: three seeds of 30,000 steps each.")
+folder = Path("runs") / time.strftime("study-%Y%m%d-%H%M%S")
+methods = ["reinforce", "reinforce-centred", "a2c-uncentred", "evv-uncentred", "evv"]
+compare(
+    "CartPole-v1", methods, seeds=3, n_timesteps=30_000, conf_file="defaults", probes=4, probe_episodes=10, out=folder
+)
+print("""
+The reduction ratio is the share of the gradient's variance that a baseline leaves. Lower is better.
+  Reinforce              has no baseline.
+  EVPG (..., uncentred)  fits one, by least squares or by the paper's criterion evv.
+  Reinforce (centred)    fits none, and subtracts the other episodes' mean return.
+  EVPG (evv)             does both, and is the default. Judge it against Reinforce (centred).
+In runs this short, centring does most of the work. The criteria part in longer ones: see docs/paper.md.""")
+print(f"Picture: {folder / 'figures' / 'overview-by-step.png'}")
+
+print("\n2. EVAC on Pendulum, untuned. A random policy earns about -1,230, and a good one -150.")
 runpy.run_path(str(Path(__file__).with_name("quick_start.py")))
 print("Model: runs/pendulum.zip")
 print("TensorBoard's logs: runs (tensorboard --logdir runs)")
-
-print("\nEVAC beside PPO on CartPole, both untuned, two seeds each:")
-folder = Path("runs") / time.strftime("study-%Y%m%d-%H%M%S")
-methods = ["evac", "sb3-ppo-defaults"]
-compare("CartPole-v1", methods, seeds=2, n_timesteps=14_000, conf_file="defaults", probes=0, out=folder)
-print(f"Picture: {folder / 'figures' / 'reward-by-second.png'}")

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
+
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
@@ -19,6 +21,9 @@ def printed(label, output):
 
 def test_the_demo_with_its_quick_start(tmp_path):
     output = run("demo.py", tmp_path)
+    table = pd.read_csv(next(tmp_path.glob("runs/study-*/summary.csv")), index_col="label")
+    assert table["ratio"].drop("Reinforce").max() < 0.8 < table.loc["Reinforce", "ratio"]
+    assert table.loc["EVPG (evv)", "mean_reward"] > table.loc["Reinforce", "mean_reward"]
     assert float(printed("Evaluation reward", output)) > -300
     assert (tmp_path / printed("Model", output)).is_file()
     assert list((tmp_path / printed("TensorBoard's logs", output)).glob("EVAC_1/events.*"))
