@@ -1,9 +1,11 @@
-"""Policy gradients over whole episodes for Stable-Baselines3, with empirical-variance baselines."""
+"""Policy gradients for Stable-Baselines3, with empirical-variance baselines."""
 
 from sb3_ev.algorithms import EVAC, EVPG, EVQ, Reinforce
 from sb3_ev.baseline.criteria import Estimate, a2c, evm, evs, evv
+from sb3_ev.baseline.estimator import make_estimate
+from sb3_ev.export import export_onnx
 from sb3_ev.gradients.scores import episode_gradients, gradient_path
-from sb3_ev.variance import GradientVariance, GradientVarianceCallback, gradient_variance
+from sb3_ev.variance import GradientVariance, GradientVarianceCallback, compare_baselines, gradient_variance
 
 __version__ = "0.1.0"
 
@@ -16,10 +18,13 @@ __all__ = [
     "GradientVarianceCallback",
     "Reinforce",
     "a2c",
+    "compare_baselines",
     "episode_gradients",
     "evm",
     "evs",
     "evv",
+    "export_onnx",
     "gradient_path",
     "gradient_variance",
+    "make_estimate",
 ]

@@ -1,14 +1,20 @@
 """The ``sb3-ev`` command."""
 
 import argparse
+import importlib
 import os
+import pkgutil
 import sys
 from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
 from typing import Any
 
-from sb3_ev import __version__
+from sb3_ev import __version__, compare_baselines, export_onnx
 from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.algorithms.common.description import Settings
+from sb3_ev.saved import SavedModel
+from sb3_ev.support.files import write_atomically
 from sb3_ev.zoo import commands
 from sb3_ev.zoo.config.flags import StoreSettings
 
@@ -27,7 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         options = vars(_parser().parse_args(words))
         return options.pop("run")(**options)
     except KeyboardInterrupt:
-        print("\nInterrupted. A study keeps its finished runs: repeat the command to go on.", file=sys.stderr)
+        advice = " A study keeps its finished runs: repeat the command to go on."
+        print("\nInterrupted." + advice * (words[:1] not in (["baselines"], ["export"])), file=sys.stderr)
         return 130
     except Exception as error:  # Through Zoo, torch and Optuna, a mistake can surface as any type.
         if os.environ.get(_TRACEBACK_SWITCH):
@@ -73,6 +80,41 @@ def _plot(folder: str, scale: str | None = None, against: str | None = None, **o
     return 0
 
 
+def _baselines(
+    model: str,
+    env: str,
+    out: str = "baselines",
+    vec_normalize: str | None = None,
+    gym_packages: Sequence[str] = (),
+    **options: Any,
+) -> int:
+    for package in gym_packages:
+        importlib.import_module(package)
+    if "criteria" in options:
+        options["criteria"] = [_imported(name) if "." in name else name for name in options["criteria"]]
+    saved, table_path, figure = SavedModel.open(model), Path(out, "baselines.csv"), Path(out, "baselines.png")
+    with closing(saved.environment(env, vec_normalize)) as vec_env:
+        table = compare_baselines(saved.model, vec_env, figure=figure, **options)
+    write_atomically(table_path, table.to_csv().encode())
+    print(f"Table: {table_path}\nFigure: {figure}")
+    return 0
+
+
+def _imported(name: str) -> object:
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"The criterion {name} cannot be imported ({error}). Name it as module.function.") from error
+
+
+def _export(model: str, out: str | None = None, vec_normalize: str | None = None) -> int:
+    saved = SavedModel.open(model)
+    normalizer = saved.normalizer(vec_normalize)
+    path = export_onnx(saved.model, out or saved.path.with_suffix(".onnx"), vec_normalize=normalizer or False)
+    print(f"Policy: {path}" + ", with VecNormalize's statistics" * bool(normalizer and normalizer.norm_obs))
+    return 0
+
+
 class _StoreMethods(argparse.Action):
     """Names of methods. ``NAME=METHOD`` starts a variant, and the ``key:value`` words after it are its settings."""
 
@@ -99,7 +141,7 @@ class _StoreMethods(argparse.Action):
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="sb3-ev", description="Empirical-variance policy gradients for SB3.")
     parser.add_argument("--version", action="version", version=__version__)
-    subcommands = parser.add_subparsers(required=True, metavar="{train,enjoy,compare,plot}")
+    subcommands = parser.add_subparsers(required=True, metavar="{train,enjoy,compare,plot,baselines,export}")
     subcommands.add_parser("train", help="train with RL Zoo and its flags")
     subcommands.add_parser("enjoy", help="run a trained agent with RL Zoo and its flags")
 
@@ -149,4 +191,26 @@ def _parser() -> argparse.ArgumentParser:
             choices=["step", "update", "second"],
             help="the horizontal axis (default: as the budget)",
         )
+
+    baselines = subcommands.add_parser(
+        "baselines", help="compare baselines on a saved model's policy", argument_default=argparse.SUPPRESS
+    )
+    baselines.set_defaults(run=_baselines)
+    add = baselines.add_argument
+    add("--env", required=True, help="a Gymnasium id")
+    add("--criteria", nargs="+", metavar="NAME", help="built-in ones, or module.function (default: evv evm evs)")
+    add("--episodes", dest="n_episodes", type=int, help="episodes to fit on, and as many to judge on (default: 200)")
+    add("--fit-steps", type=int, help="each fit's steps (default: 400)")
+    add("--center-returns", action=argparse.BooleanOptionalAction, help="fit on top of centring (default: yes)")
+    add("--discount-steps", action=argparse.BooleanOptionalAction, help="weight step t by gamma^t (default: as EVPG)")
+    add("--seed", type=int, help="for a repeatable table")
+    add("--out", help="the folder for the table and the figure (default: baselines)")
+    add("--gym-packages", nargs="+", action="extend", metavar="MODULE", help="modules that register environments")
+
+    export = subcommands.add_parser("export", help="write a saved model's policy as an ONNX file")
+    export.set_defaults(run=_export)
+    export.add_argument("-o", "--out", metavar="FILE", help="the file to write (default: the model's name with .onnx)")
+    for add in (baselines.add_argument, export.add_argument):
+        add("model", help="a saved model's zip file")
+        add("--vec-normalize", metavar="FILE", help="VecNormalize's statistics, or none (default: its Zoo run's)")
     return parser

@@ -6,7 +6,8 @@ from pathlib import Path
 import sb3_ev
 
 PACKAGE = Path(sb3_ev.__file__).parent
-PARTS = ["cli", "study", "zoo", "algorithms", "variance", "optim", "baseline", "rollout", "gradients", "policies"]
+PARTS = ["cli", "saved", "study", "zoo", "algorithms", "export", "variance"]
+PARTS += ["optim", "baseline", "rollout", "gradients", "policies"]
 
 
 def depth(module):

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
+from stable_baselines3.common.type_aliases import PyTorchObs
 from torch import Tensor
 from torch.nn.functional import mse_loss
 
@@ -13,6 +14,8 @@ class Estimate:
     :ivar advantages: return minus baseline, one per step, with the episodes laid end to end
     :ivar lengths: the number of steps in each of the K episodes
     :ivar group_size: so many episodes in a row share their start, and only the groups are independent
+    :ivar observations: as the policy got them, with a row for each step. A dictionary for ``Dict`` observations.
+    :ivar actions: as they were sampled, before any clipping, with a row for each step
     """
 
     def __init__(
@@ -22,7 +25,12 @@ class Estimate:
         gradients: Callable[[Tensor], Tensor],
         leverage: Callable[[], Tensor] | None = None,
         group_size: int = 1,
+        *,
+        observations: PyTorchObs | None = None,
+        actions: Tensor | None = None,
     ) -> None:
+        self.observations = observations
+        self.actions = actions
         self.advantages = advantages
         self.lengths = lengths
         self.group_size = group_size
@@ -38,7 +46,7 @@ class Estimate:
     def leverage(self) -> Tensor:
         """For each step, its score's squared norm times the square of its weight gamma^t. Computed at first use."""
         if self._leverage is None:
-            raise ValueError("This Estimate was made without leverage. Pass leverage=, a function that returns it.")
+            raise ValueError("This Estimate was made without leverage. Pass leverage=, or build it with make_estimate.")
         return self._leverage()
 
 

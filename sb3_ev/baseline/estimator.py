@@ -1,18 +1,21 @@
 """The per-episode gradients of a batch, with the baseline and without. Training and the probe share them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.type_aliases import PyTorchObs
 from torch import Tensor
 
 from sb3_ev.baseline.centring import Centring, Targets
 from sb3_ev.baseline.criteria import Estimate, independent_rows
 from sb3_ev.baseline.group_baseline import GroupBaseline
-from sb3_ev.gradients.scores import Scores
+from sb3_ev.gradients.scores import Scores, checked_scores
 from sb3_ev.policies.episodes import Episodes
+from sb3_ev.support import checks
 
 _ROUNDING_ULPS = 16
 
@@ -98,7 +101,43 @@ def estimate_from(scores: Scores, advantages: Tensor, discounts: Tensor | float 
         lambda advantages: scores.gradients(discounts * advantages),
         lambda: discounts**2 * scores.squared_norms,
         group_size,
+        observations=scores.episodes.observations,
+        actions=scores.episodes.actions,
     )
+
+
+def make_estimate(
+    policy: BasePolicy,
+    observations: PyTorchObs,
+    actions: Tensor,
+    advantages: Tensor,
+    lengths: Sequence[int],
+    *,
+    gamma: float = 1.0,
+    action_masks: Tensor | None = None,
+) -> Estimate:
+    """An ``Estimate`` for a routine of your own, to which any criterion applies.
+
+    A criterion's gradient reaches only what ``advantages`` depends on. Apply it before the actor's weights change.
+
+    :param policy: any SB3 or sb3-contrib actor-critic policy
+    :param observations: one row per step, with the episodes laid end to end
+    :param actions: the sampled actions, before any clipping
+    :param advantages: return minus baseline for each step, differentiable in the baseline
+    :param lengths: the number of steps in each episode. For shuffled steps give ones, unless the policy has an LSTM.
+    :param gamma: step t of an episode is weighted by gamma^t. The default weights all alike, as PPO does.
+    :param action_masks: for a maskable policy, the masks that the actions were sampled under
+    """
+    gamma = checks.number("gamma", gamma, most=1)
+    scores, advantages = checked_scores(policy, observations, actions, advantages, lengths, action_masks, "advantages")
+    like = scores.evaluation.log_probs
+    discounts = torch.as_tensor(gamma ** step_times(scores.lengths)).to(like)
+    return estimate_from(scores, advantages.to(like), discounts)
+
+
+def step_times(lengths: Sequence[int]) -> np.ndarray:
+    """Each step's index within its episode."""
+    return np.arange(sum(lengths)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
 
 
 def plain_gradients(scores: Scores, batch: Batch) -> Tensor:

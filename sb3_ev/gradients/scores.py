@@ -52,6 +52,7 @@ class Scores:
             self._map = one_pass(policy, episodes, any_basis)
         if not self._map.parameters:
             raise ValueError(NOTHING_TO_TRAIN)
+        self.episodes = episodes
         self.evaluation = self._map.evaluation
         self.parameters = self._map.parameters
         self.lengths = self._map.lengths
@@ -93,6 +94,20 @@ def episode_gradients(
     :return: a K by D matrix, differentiable in ``weights``. Its columns are the trainable
         parameters that the action distribution depends on, in the order of ``policy.parameters()``.
     """
+    scores, weights = checked_scores(policy, observations, actions, weights, lengths, action_masks)
+    return scores.gradients(weights)
+
+
+def checked_scores(
+    policy: BasePolicy,
+    observations: PyTorchObs,
+    actions: Tensor,
+    weights: Tensor,
+    lengths: Sequence[int],
+    action_masks: Tensor | None,
+    weights_name: str = "weights",
+) -> tuple[Scores, Tensor]:
+    """The scores of a user's own steps, and their weights as a tensor."""
     if not hasattr(policy, "evaluate_actions"):
         raise TypeError(f"Expected an actor-critic policy, such as model.policy, not {type(policy).__name__}.")
     policy = uncompiled(policy)
@@ -109,16 +124,16 @@ def episode_gradients(
             )
         return tensor
 
-    weights = checked("weights", weights)
+    weights = checked(weights_name, weights)
     if weights.dim() != 1:
-        raise ValueError(f"weights must hold one number per step, not shape {tuple(weights.shape)}. Flatten it.")
+        raise ValueError(f"{weights_name} must hold one number per step, not shape {tuple(weights.shape)}. Flatten it.")
     episodes = Episodes(
         map_observations(lambda rows: checked("observations", rows), observations),
         checked("actions", actions).detach(),
         lengths,
         None if action_masks is None else checked("action_masks", action_masks),
     )
-    return Scores(policy, episodes).gradients(weights)
+    return Scores(policy, episodes), weights
 
 
 def gradient_path(policy: BasePolicy) -> str:

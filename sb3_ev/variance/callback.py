@@ -8,7 +8,8 @@ from sb3_ev.rollout.callback_bridge import RolloutCallback
 from sb3_ev.rollout.envs.resets import allows_early_resets, share_environments
 from sb3_ev.support import checks
 from sb3_ev.variance.environment import as_in_training
-from sb3_ev.variance.probe import GradientVariance, check_model, gradient_variance, own_random_numbers, probe_seed
+from sb3_ev.variance.player import check_model, own_random_numbers
+from sb3_ev.variance.probe import GradientVariance, check_gae, gradient_variance, probe_seed
 
 
 class GradientVarianceCallback(RolloutCallback):
@@ -17,19 +18,24 @@ class GradientVarianceCallback(RolloutCallback):
     :param env: an environment of the probe's own, wrapped as the training one is
     :param n_episodes: the episodes to play each time
     :param every: the updates between two measurements. For PPO, an update is all the passes over a rollout.
+    :param gae: measure the model's GAE gradient, as in ``gradient_variance``
     :ivar last: the latest measurement, if any
     """
 
-    def __init__(self, env: GymEnv | str, n_episodes: int = 50, every: int = 200, verbose: int = 0) -> None:
+    def __init__(
+        self, env: GymEnv | str, n_episodes: int = 50, every: int = 200, verbose: int = 0, *, gae: bool = False
+    ) -> None:
         super().__init__(verbose)
         self.env = env
         self.n_episodes = checks.count("n_episodes", n_episodes, least=2)
         self.every = checks.count("every", every)
+        self.gae = checks.flag("gae", gae)
         self.last: GradientVariance | None = None
         self._n_rollouts = self._measured_at = 0
 
     def _init_callback(self) -> None:
         check_model(self.model)
+        check_gae(self.model, self.gae)
         with own_random_numbers(self.model.device, 0), as_in_training(self.model, self.env) as env:
             if share_environments(env, self.training_env):
                 raise ValueError(
@@ -54,8 +60,8 @@ class GradientVarianceCallback(RolloutCallback):
             return
         self._measured_at = self._n_rollouts
         seed = None if self.model.seed is None else probe_seed(self.model.seed, self.model.num_timesteps)
-        self.last = gradient_variance(self.model, self.env, self.n_episodes, seed=seed)
-        for name, value in self.last._asdict().items():
+        self.last = gradient_variance(self.model, self.env, self.n_episodes, seed=seed, gae=self.gae)
+        for name, value in (self.last._asdict() | {"ratio_low": self.last.low, "ratio_high": self.last.high}).items():
             if math.isfinite(value):
                 self.logger.record(f"variance/{name}", value)
         self.logger.dump(self.model.num_timesteps)

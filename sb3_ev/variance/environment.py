@@ -1,5 +1,6 @@
 """The probe's environment, as the model sees its own in training."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
@@ -25,6 +26,12 @@ def as_in_training(model: BaseAlgorithm, env: GymEnv | str) -> Iterator[VecEnv]:
         if trained and not given:
             given = deepcopy(trained)  # A copy comes without its environment.
             vec_env = _with_layer(vec_env, given, trained.venv.observation_space, cleanup)
+        if not given and model._last_original_obs is not None:
+            warnings.warn(
+                "This model was trained under VecNormalize, and neither it nor this environment has those statistics. "
+                "Wrap the environment with VecNormalize.load.",
+                stacklevel=1,
+            )
         if given:
             cleanup.callback(vars(given).update, dict(vars(given)))
             for name in ("obs_rms", "ret_rms", "norm_obs", "norm_reward", "clip_obs", "clip_reward", "epsilon"):

@@ -1,5 +1,6 @@
 """The probe and its callback."""
 
+import pickle
 import random
 
 import gymnasium as gym
@@ -15,7 +16,8 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 from toys import Masked, Toy, weights
 
-from sb3_ev import EVPG, GradientVarianceCallback, Reinforce, gradient_variance
+from sb3_ev import EVAC, EVPG, EVQ, GradientVarianceCallback, Reinforce, episode_gradients, gradient_variance
+from sb3_ev.policies.episodes import map_observations
 
 
 def coin(**settings):
@@ -46,6 +48,67 @@ def test_steps_are_weighted_as_in_training(discount_steps, expected):
     env = coin(length=2, reward=lambda action: 1.0)
     model = fair_model(Reinforce, 0, gamma=0.5, discount_steps=discount_steps)
     assert gradient_variance(model, env, 2000, seed=0).variance == pytest.approx(expected, 0.05)
+
+
+def cut_coin():
+    """Pays 1 a step and never ends by itself, so at gamma 0.5 every state is worth 2."""
+    return gym.wrappers.TimeLimit(coin(length=99, reward=lambda action: 1.0), 2)
+
+
+@pytest.mark.parametrize("algorithm", [EVAC, EVQ, PPO, TRPO])
+def test_a_value_net_completes_a_return_that_a_time_limit_cut(algorithm):
+    result = gradient_variance(fair_model(algorithm, 2, gamma=0.5), make_vec_env(cut_coin, 3), 300, seed=0)
+    assert result == pytest.approx((0, 2**2 + 1, 0), 0.1)
+
+
+def test_a_time_limit_ends_the_return_of_evpg():
+    model = fair_model(EVPG, 2, gamma=0.5, center_returns=False)
+    assert gradient_variance(model, cut_coin(), 300, seed=0).variance == pytest.approx(0.5**2 + 0.5**2, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "policy", "space"),
+    [
+        (PPO, "MlpPolicy", spaces.Box(-1, 1, (3,))),
+        (PPO, "MultiInputPolicy", spaces.Dict(a=spaces.Discrete(3), b=spaces.Box(-1, 1, (2,)))),
+        (RecurrentPPO, "MlpLstmPolicy", spaces.Box(-1, 1, (3,))),
+    ],
+)
+def test_the_gae_gradient_is_that_of_ppos_own_buffer(algorithm, policy, space):
+    def make_env():
+        return gym.wrappers.TimeLimit(Toy(space, spaces.Box(-9, 9, (1,)), length=(2, 5)), 3)
+
+    settings = {"net_arch": [4]} | ({"lstm_hidden_size": 3} if algorithm is RecurrentPPO else {})
+    model = algorithm(policy, make_env(), n_steps=40, batch_size=40, gamma=0.9, gae_lambda=0.6, policy_kwargs=settings)
+    # Both get the same actions, which are no draws: the policy's own noise would differ between the two.
+    model.policy.action_dist.sample = lambda: model.policy.action_dist.mode() + 0.7
+    model.env.seed(5)
+    _, callback = model._setup_learn(40)
+    model.collect_rollouts(model.env, callback, buffer := model.rollout_buffer, 40)
+    starts = np.flatnonzero(buffer.episode_starts)[:13]
+    lengths, rows = np.diff(starts), slice(starts[-1])
+    observations = map_observations(lambda entry: torch.as_tensor(entry[rows, 0]), buffer.observations)
+    steps = observations, buffer.actions[rows, 0], buffer.advantages[rows, 0], lengths
+    expected = episode_gradients(model.policy, *steps).var(0).sum().item()
+    assert gradient_variance(model, make_env(), 12, seed=5, gae=True).variance == pytest.approx(expected, 1e-4)
+
+
+def test_the_interval_holds_the_exact_ratio_as_often_as_it_says():
+    # With a reward of N(2, 1), g is +-(reward - b) times a unit vector: the variances are 1.25 and 5.
+    noise = np.random.default_rng(0)
+    model, env = fair_model(PPO, 1.5), make_vec_env(lambda: coin(reward=lambda action: noise.normal(2)))
+    results = [gradient_variance(model, env, 40, seed=seed) for seed in range(60)]
+    assert sum(each.low < 0.25 < each.high for each in results) >= 52
+    assert np.median([each.high / each.low for each in results]) < 5
+    copy = pickle.loads(pickle.dumps(results[0]))
+    assert (*copy, copy.low, copy.high) == (*results[0], results[0].low, results[0].high)
+    assert len(copy) == 3
+
+
+def test_a_model_that_has_lost_its_normalization_is_warned_about(tmp_path):
+    EVPG("MlpPolicy", cartpole(normalized=True)).learn(1).save(tmp_path / "model")
+    with pytest.warns(UserWarning, match="VecNormalize.load"):
+        gradient_variance(EVPG.load(tmp_path / "model"), "CartPole-v1", 2)
 
 
 def test_centring_counts_as_part_of_the_baseline():
@@ -88,11 +151,12 @@ def test_probing_changes_nothing_in_the_run(algorithm, settings, normalized):
 def test_the_callback_logs_every_so_many_updates(tmp_path):
     model = EVPG("MlpPolicy", Toy(length=5), n_episodes=2, seed=0)
     model.set_logger(logger.configure(str(tmp_path), ["json"]))
-    probe = GradientVarianceCallback(Toy(), n_episodes=4, every=3)
+    probe = GradientVarianceCallback(Toy(), n_episodes=12, every=3)
     model.learn(60, probe)
     table = pd.read_json(tmp_path / "progress.json", lines=True, precise_float=True)
     assert table["train/n_updates"].ffill()[table["variance/ratio"].notna()].tolist() == [3, 6]
     assert table["variance/ratio"].iloc[-1] == pytest.approx(probe.last.variance / probe.last.without_baseline)
+    assert table[["variance/ratio_low", "variance/ratio_high"]].iloc[-1].tolist() == [probe.last.low, probe.last.high]
 
 
 def test_the_models_normalization_applies_to_any_form_of_environment():
@@ -135,6 +199,8 @@ def test_what_the_probe_refuses():
         model.learn(1, GradientVarianceCallback(env))
     with pytest.raises(ValueError, match="as the training one"):
         gradient_variance(EVPG("MlpPolicy", VecFrameStack(make_vec_env(Toy), 2)), env)
+    with pytest.raises(ValueError, match="no value net for GAE"):
+        gradient_variance(model, env, gae=True)
     with pytest.raises(TypeError, match="no actor-critic"):
         gradient_variance(DQN("MlpPolicy", env, buffer_size=1), env)
     with pytest.raises(ValueError, match="use_sde=False"):

@@ -1,0 +1,168 @@
+"""Whole episodes of a frozen policy, played without a trace in the model or in the global generators."""
+
+import random
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.type_aliases import GymEnv
+from stable_baselines3.common.utils import set_random_seed
+from stable_baselines3.common.vec_env import VecEnv
+
+from sb3_ev.policies.episodes import Episodes, Observations, as_tensors, join_observations, map_observations
+from sb3_ev.policies.evaluation import evaluation_mode, release_distribution
+from sb3_ev.policies.kinds import uncompiled
+from sb3_ev.rollout.collector import EpisodeListener, Step
+from sb3_ev.rollout.envs.resets import allows_early_resets, resets_restart
+from sb3_ev.rollout.envs.starts import require_seeded_resets
+from sb3_ev.rollout.episode_collector import DEFAULT_STEP_LIMIT, EpisodeCollector
+from sb3_ev.rollout.storage.episode_buffer import SPARE, EpisodeBuffer
+from sb3_ev.rollout.storage.segments import Segments
+from sb3_ev.support import checks
+from sb3_ev.support.generators import keeping_torch_generators
+from sb3_ev.variance.environment import as_in_training
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Episodes with each step's return, and its index within its episode."""
+
+    episodes: Episodes
+    returns: np.ndarray
+    times: np.ndarray
+
+    def batches(self, size: int) -> Iterator["Sample"]:
+        """The same episodes, ``size`` at a time."""
+        first = 0
+        for episodes in self.episodes.groups(size):
+            rows = slice(first, first := first + len(episodes.actions))
+            yield Sample(episodes, self.returns[rows], self.times[rows])
+
+
+class _CutEpisodeBuffer(EpisodeBuffer):
+    """With ``note_cuts`` as the step listener, it also keeps the state that a time limit cut each episode at."""
+
+    def reset(self) -> None:
+        super().reset()
+        self._reached: dict[int, Observations] = {}
+
+    def add(self, episode_numbers: Sequence[int], *step: Any, **named: Any) -> None:
+        super().add(episode_numbers, *step, **named)
+        self._playing = episode_numbers
+
+    def note_cuts(self, step: Step) -> bool:
+        for number, done, info in zip(self._playing, step.dones, step.infos, strict=True):
+            reached = info.get("terminal_observation")
+            if done and number != SPARE and info.get("TimeLimit.truncated") and reached is not None:
+                self._reached[number] = map_observations(np.array, reached)
+        return True
+
+    def segments(self, device: torch.device) -> Segments:
+        bootstraps = np.isin(np.arange(len(self.lengths)), list(self._reached))
+        ends = np.cumsum(self.lengths)[bootstraps]
+
+        def with_reached(parts: list[np.ndarray]) -> np.ndarray:
+            return np.insert(parts[0], ends, np.reshape(parts[1:], (-1, *parts[0].shape[1:])), 0)
+
+        reached = [self._reached[number] for number in sorted(self._reached)]
+        observations = join_observations(with_reached, [self.observations, *reached])
+        checks.check_finite("observation", observations)
+        # Only the value of an extra row is read, so it repeats the last action and mask.
+        sources = torch.as_tensor(np.insert(np.arange(len(self.rewards)), ends, ends - 1), device=device)
+        rows = self.episodes(device).select(sources, (self.lengths + bootstraps).tolist())
+        return Segments(replace(rows, observations=as_tensors(observations, device)), bootstraps, self.rewards)
+
+
+class Player:
+    """Plays a model's policy. Get one from ``playing``."""
+
+    def __init__(self, model: BaseAlgorithm, env: VecEnv) -> None:
+        # A VecEnv resets by itself when an episode ends, so a strict Monitor always takes one to be under way.
+        if not allows_early_resets(env) and not all(env.get_attr("needs_reset")):
+            raise ValueError(
+                "The probe must reset its environment, and this Monitor forbids that. Give it allow_early_resets=True."
+            )
+        self.env, self.policy = env, uncompiled(model.policy)
+        self.gamma: float = vars(model)["gamma"]
+        self._step_limit = getattr(model, "episode_step_limit", DEFAULT_STEP_LIMIT)
+        self._collector = EpisodeCollector(env, env.reset(), fresh=resets_restart(env) or not allows_early_resets(env))
+
+    def sample(self, n_episodes: int, group_size: int = 1, on_episode: EpisodeListener | None = None) -> Sample:
+        """A time limit ends the return."""
+        if group_size > 1:
+            require_seeded_resets(self.env)
+        buffer = EpisodeBuffer()
+        with self._explaining_no_end():
+            self._collector.collect(
+                self.policy,
+                buffer,
+                self.gamma,
+                n_episodes,
+                self._step_limit,
+                on_episode=on_episode,
+                group_size=group_size,
+            )
+        return Sample(buffer.episodes(self.policy.device), buffer.returns, buffer.times)
+
+    def segments(self, n_episodes: int) -> Segments:
+        """An episode that a time limit cut comes with the state that it had reached."""
+        buffer = _CutEpisodeBuffer()
+        with self._explaining_no_end():
+            self._collector.collect(
+                self.policy, buffer, self.gamma, n_episodes, self._step_limit, on_step=buffer.note_cuts
+            )
+        return buffer.segments(self.policy.device)
+
+    @contextmanager
+    def _explaining_no_end(self) -> Iterator[None]:
+        """The collector's own advice is for training."""
+        try:
+            yield
+        except ValueError as error:
+            if "episode_step_limit" not in str(error):
+                raise
+            raise ValueError(
+                f"An episode did not end within episode_step_limit={self._step_limit} steps, and the variance is "
+                "that of whole episodes. Wrap the environment in gymnasium.wrappers.TimeLimit."
+            ) from None
+
+
+@contextmanager
+def playing(model: BaseAlgorithm, env: GymEnv | str, seed: int | None) -> Iterator[Player]:
+    seed = None if seed is None else checks.count("seed", seed, least=0)
+    policy = uncompiled(model.policy)
+    with own_random_numbers(model.device, seed), as_in_training(model, env) as vec_env, evaluation_mode(policy):
+        if seed is not None:
+            vec_env.seed(seed)
+        try:
+            yield Player(model, vec_env)
+        finally:
+            release_distribution(policy)
+
+
+def check_model(model: BaseAlgorithm) -> None:
+    if not hasattr(getattr(model, "policy", None), "evaluate_actions"):
+        raise TypeError(
+            f"{type(model).__name__} has no actor-critic policy to measure. Use one of ours, PPO, A2C or TRPO."
+        )
+    if model.use_sde:
+        raise ValueError(
+            "gSDE reuses its noise across steps, so the episode's score is not the sum of its steps' scores. "
+            "Measure a model with use_sde=False."
+        )
+
+
+@contextmanager
+def own_random_numbers(device: torch.device, seed: int | None) -> Iterator[None]:
+    states = random.getstate(), np.random.get_state()
+    with keeping_torch_generators(device):
+        set_random_seed(int(np.random.SeedSequence(seed).generate_state(1)[0]))
+        try:
+            yield
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])
