@@ -21,6 +21,8 @@ from sb3_ev.support.files import write_atomically
 
 SCALE = yaml.safe_load(Path(__file__).with_name("suite-scale.yml").read_text())
 MOST_STEPS = 30_000
+#: The tasks with the dearest episodes get fewer than the default.
+EPISODES = dict.fromkeys(SCALE, 200) | dict.fromkeys(["Hopper-v5", "Swimmer-v5", "HalfCheetah-v5"], 60)
 
 
 class StopHalfway(BaseCallback):
@@ -60,12 +62,18 @@ def main():
         if (path := options.out / f"{task}.csv").exists():
             continue
         model, start = half_trained(task, path.with_suffix(".zip")), time.process_time()
-        table = compare_baselines(model, task, seed=0, figure=path.with_suffix(".png"), verbose=0)
+        table = compare_baselines(
+            model, task, n_episodes=EPISODES[task], seed=0, figure=path.with_suffix(".png"), verbose=0
+        )
         facts = {"steps": model.num_timesteps, "score": model.score, "cpu_seconds": time.process_time() - start}
         write_atomically(path, table.assign(**facts, **table.attrs).to_csv(float_format="%.4g").encode())
         print(f"{task}: {table.attrs['verdict']}", flush=True)
     paths = {task: options.out / f"{task}.csv" for task in SCALE}
-    tables = {task: pd.read_csv(path, index_col=0) for task, path in paths.items() if path.exists()}
+    tables = {
+        task: pd.read_csv(path, index_col=0).assign(episodes=EPISODES[task])
+        for task, path in paths.items()
+        if path.exists()
+    }
     whole = pd.concat(tables, names=["task"])
     write_atomically(options.out / "baselines.csv", whole.to_csv().encode())
     print(whole["vs_a2c"].unstack(sort=False).to_string())

@@ -1,7 +1,7 @@
 """Two experiments on an MDP so small that every episode can be listed, and every variance is known exactly.
 
     python benchmarks/theorem.py rate [--out studies/theorem]    the excess variance of a fit to K episodes
-    python benchmarks/theorem.py coverage                        how often compare_baselines' intervals hold
+    python benchmarks/theorem.py coverage [--repeats 200]        how often compare_baselines' intervals hold
 
 It needs the study extra.
 """
@@ -167,7 +167,7 @@ def exact_variances(baselines):
     return {name: exact.variance(advantages.reshape(-1, HORIZON)) for name, advantages in rows.items()}
 
 
-def coverage(n_repeats, n_episodes=200, fit_steps=20):
+def coverage(n_repeats, n_episodes=200, fit_steps=5):
     """For each interval, the share of repeats that hold the exact ratio. A short fit is judged as a long one is."""
     model, rows = frozen_model(), []
     for seed in range(n_repeats):

@@ -35,6 +35,8 @@ _TO_NONE, _TO_LEAST_SQUARES = ["ratio", "low", "high"], ["vs_a2c", "vs_a2c_low",
 _FORMATS = (".png", ".pdf", ".svg")
 #: A gain of less than a twentieth is no reason to change, however sure it is.
 _WORTHWHILE = 0.95
+#: An axis makes room for an interval up to this factor from its ratio.
+_WIDEST = 4
 
 
 def table(variances: Variances) -> pd.DataFrame:
@@ -97,6 +99,9 @@ def figure_path(figure: str | os.PathLike[str]) -> Path:
     path = Path(figure)
     if path.suffix.lower() not in _FORMATS or path.is_dir():
         raise ValueError(f"figure must name a file that ends in one of {', '.join(_FORMATS)}, not {str(path)!r}.")
+    folder = next(each for each in path.resolve().parents if each.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise ValueError(f"{path} cannot be written, since {folder} is a file or is read-only. Name another place.")
     return path
 
 
@@ -114,9 +119,10 @@ def draw(result: pd.DataFrame, path: Path) -> None:
 
 def _draw_ratios(axes: Axes, ratios: pd.DataFrame, label: str) -> None:
     numbers = ratios.to_numpy()
-    shown = np.append(numbers[(numbers > 0) & np.isfinite(numbers)], 1)
+    near = numbers.clip(numbers[:, :1] / _WIDEST, numbers[:, :1] * _WIDEST)
+    shown = np.append(near[(near > 0) & np.isfinite(near)], 1)
     limits = shown.min() / 1.2, shown.max() * 1.2
-    # Zero and infinity lie on the edges.
+    # Zero, infinity and the ends of a very wide interval lie on the edges.
     for row, (name, (ratio, low, high)) in enumerate(zip(ratios.index, numbers.clip(*limits), strict=True)):
         colour, marker = ("#555555", "s") if name in CONTROLS else ("#0072B2", "o")
         axes.plot([low, high], [row, row], color=colour)

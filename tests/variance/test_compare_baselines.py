@@ -182,6 +182,7 @@ def test_what_is_refused_before_any_step():
         ({"n_episodes": 5}, "n_episodes must be a whole number, 20 or more"),
         ({"criteria": ["evv", "evx"]}, "Unknown criterion 'evx'"),
         ({"figure": "table.docx"}, r"\.png"),
+        ({"figure": Path(__file__) / "table.png"}, "is a file"),
     ):
         with pytest.raises(ValueError, match=message):
             quickly(model, env, **settings)
