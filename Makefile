@@ -14,7 +14,8 @@ test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+	$(BIN)/python -m compileall -q sb3_ev
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 docs: $(VENV)/.docs
 	$(BIN)/sphinx-build --quiet --fresh-env docs/api build/api

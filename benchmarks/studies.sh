@@ -1,11 +1,11 @@
 #!/bin/sh
-# The studies behind docs/results.md, docs/evq.md and docs/paper.md.
+# The studies behind docs/benchmarks.md, docs/ablations.md and docs/paper.md.
 #
 #     sh benchmarks/studies.sh NAME [more flags for sb3-ev compare]
 #
 # Each goes to studies/NAME and resumes if repeated. Later flags win, so "--seeds 40 --jobs 8" makes one larger.
 set -euf
-name=${1:?Name a study from docs/results.md or docs/paper.md, such as suite, race-cartpole or paper-acrobot}
+name=${1:?Name a study from the manual, such as suite, race-cartpole or paper-acrobot}
 shift
 here=$(dirname "$0")
 export PYTHONPATH="$here${PYTHONPATH:+:$PYTHONPATH}"
@@ -18,11 +18,11 @@ suite() {
       InvertedDoublePendulum-v5 Reacher-v5 Hopper-v5 Swimmer-v5 HalfCheetah-v5 "$@"
 }
 if [ "$name" = suite ]; then
-  suite --seeds 5 --methods evac evv natural=evv step:natural discount_steps:False "$@"
-  suite --seeds 3 --methods sb3-ppo-defaults sb3-trpo-defaults "$@"
+  suite --seeds 5 --methods evv natural=evv step:natural discount_steps:False "$@"
+  suite --seeds 3 --methods evac evq sb3-ppo-defaults sb3-trpo-defaults "$@"
   exit
 elif [ "$name" = suite-controls ]; then
-  suite --seeds 5 --methods evac-a2c undiscounted=evv discount_steps:False "$@"
+  suite --seeds 5 --methods undiscounted=evv discount_steps:False "$@"
   exit
 fi
 
@@ -37,11 +37,10 @@ cheap="--env Pendulum-v1 LunarLander-v3 HalfCheetah-v5"
 late="recipe:dict(residual_lambda=0.98)"
 case $name in
   wide) scaled wide --seeds 3 --methods evq evac sb3-ppo-defaults "$@" ;;
-  held-out) scaled held-out --seeds 1 --methods evq evac sb3-ppo-defaults "$@" ;;
-  evq-suite) suite --seeds 3 --methods evq "$@" ;;
+  held-out) scaled held-out --seeds 1 --methods evq evac evv sb3-ppo-defaults "$@" ;;
   evq-ratio) scaled wide --seeds 1 --methods harder=evq replay_ratio:120 "critic_arch:[128,128]" \
     --env $(grep -o '^dm_control[^:]*' "$here/wide-scale.yml") "$@" ;;
-  evq-long) sb3-ev compare $untuned --out studies/evq-long --seeds 1 --n-timesteps 1000000 --methods evq \
+  long) sb3-ev compare $untuned --out studies/long --seeds 2 --n-timesteps 1000000 --methods evq evac \
     --env HalfCheetah-v5 Hopper-v5 Walker2d-v5 "$@" ;;
   evq-parts) suite $cheap --seeds 3 --n-timesteps 20000 --methods evq mix-0=evq mix:0 mix-1=evq mix:1 \
     no-replay=evq buffer_size:200 adam=evq "recipe:dict(gauss_newton=False)" "$@" ;;
@@ -51,16 +50,6 @@ case $name in
 esac
 [ "${others:-}" ] || exit 0
 
-# Tasks that EVAC's tuning never saw. The last is played from pixels.
-if [ "$name" = unseen ]; then
-  exec sb3-ev compare $untuned --seeds 3 --out studies/unseen \
-    --env Walker2d-v5 Pusher-v5 BipedalWalker-v3 LunarLanderContinuous-v3 --methods evac sb3-ppo-defaults "$@"
-elif [ "$name" = unseen-pixels ]; then
-  exec sb3-ev compare $untuned --seeds 3 --out studies/unseen-pixels --n-timesteps 20000 \
-    --env MiniGrid-Empty-Random-6x6-v0 --methods evac sb3-ppo-defaults --hyperparams policy:CnnPolicy \
-    "env_wrapper:['minigrid.wrappers.RGBImgPartialObsWrapper','minigrid.wrappers.ImgObsWrapper']" "$@"
-fi
-
 case $name in
   *cartpole*) env=CartPole-v1 goal=475 ;;
   *acrobot*) env=Acrobot-v1 goal=-100 ;;
@@ -68,17 +57,9 @@ case $name in
   *pendulum) env=Pendulum-v1 goal=-200 ;;
   *unlock*) env=MiniGrid-Unlock-v0 goal=0.9 ;;
   *gotodoor*) env=MiniGrid-GoToDoor-5x5-v0 goal= ;;
-  *hopper) env=Hopper-v5 goal= ;;
-  *halfcheetah) env=HalfCheetah-v5 goal= ;;
-  *) echo "$name names no task: cartpole, acrobot, lunarlander, pendulum, unlock, gotodoor, hopper or halfcheetah" >&2
+  *) echo "$name names no task: cartpole, acrobot, lunarlander, pendulum, unlock or gotodoor" >&2
     exit 2 ;;
 esac
-
-# The packaged entry as a variant, so that one study can hold it and the defaults.
-tuned_evac() {
-  echo tuned-evac=evac
-  sed -n "/^$env:/,/^\$/s/^  //p" "$here/../sb3_ev/zoo/hyperparams/evac.yml" | grep -v n_timesteps | tr -d ' "'
-}
 
 file=${name#*-}
 paper="--methods reinforce a2c evm evv --conf-file paper/$file"
@@ -91,19 +72,16 @@ parts="--probes 6 --probe-episodes 20 --methods reinforce reinforce-centred"
 for criterion in a2c evm evv; do parts="$parts $criterion-uncentred $criterion-centred"; done
 
 case $name in
-  race-cartpole | race-acrobot | race-pendulum) flags="$race --seeds 5 --methods evv evac sb3-ppo sb3-a2c" ;;
-  race-lunarlander) flags="$race --seeds 3 --methods a2c evac sb3-ppo sb3-a2c" ;;
-  race-unlock) flags="$race --seeds 3 --methods evv evac sb3-ppo" ;;
-  race-gotodoor) flags="--probes 0 --seeds 3 --methods a2c evac" ;;
+  race-cartpole | race-acrobot | race-pendulum) flags="$race --seeds 5 --methods evv sb3-ppo sb3-a2c" ;;
+  race-lunarlander) flags="$race --seeds 3 --methods a2c sb3-ppo sb3-a2c" ;;
+  race-unlock) flags="$race --seeds 3 --methods evv sb3-ppo" ;;
+  race-gotodoor) flags="--probes 0 --seeds 3 --methods a2c" ;;
   defaults-*) flags="$race --seeds 20 --methods evv --conf-file defaults" ;;
   parts-lunarlander) flags="$parts --seeds 3 --n-timesteps 150000" ;;
   parts-*) flags="$parts --seeds 5 --n-timesteps 50000 --conf-file defaults --hyperparams n_episodes:2" ;;
   wide-*) flags="$untuned --seeds 5 --methods evv limited=evv target_kl:0.02 slower=evv learning_rate:1e-3"
     flags="$flags --hyperparams policy_kwargs:dict(net_arch=[256,256])" ;;
   entropy-*) flags="$minigrid max_updates:1000 --probes 0 --methods a2c true-entropy=a2c ent_term:entropy" ;;
-  long-*) flags="$untuned --seeds 2 --n-timesteps 1000000 --methods evac $(tuned_evac) sb3-ppo-defaults sb3-ppo" ;;
-  sac-pendulum) flags="$untuned --goal $goal --seeds 3 --methods evac sb3-sac-defaults" ;;
-  sac-hopper) flags="$untuned --seeds 2 --n-timesteps 40000 --methods evac sb3-sac-defaults" ;;
   criteria-*-undiscounted) flags="$criteria discount_steps:False" ;;
   criteria-*) flags=$criteria ;;
   paper-cartpole-config[18]) flags="$paper --seeds 3" ;;

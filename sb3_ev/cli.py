@@ -61,7 +61,14 @@ def _compare(seeds: int = 10, first_seed: int = 0, **options: Any) -> int:
     return 1 if result.failures else 0
 
 
-def _plot(folder: str, scale: str | None = None, against: str | None = None, **options: Any) -> int:
+def _plot(
+    folder: str,
+    scale: str | None = None,
+    against: str | None = None,
+    tasks: list[str] | None = None,
+    out: str | None = None,
+    **options: Any,
+) -> int:
     from sb3_ev.study.report.figures import plot
     from sb3_ev.study.report.tables import report
     from sb3_ev.study.stats.results import Study
@@ -69,14 +76,14 @@ def _plot(folder: str, scale: str | None = None, against: str | None = None, **o
 
     if scale:
         store_scale(folder, scale)
-    study = Study(folder)
+    study = Study(folder, tasks, out)
     if against:
         study.set_against(against)
     try:
         report(study)
     finally:
         plot(study, **options)
-    print(f"Figures: {study.path / 'figures'}")
+    print(f"Figures: {study.out / 'figures'}")
     return 0
 
 
@@ -181,6 +188,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     plot.set_defaults(run=_plot)
     plot.add_argument("folder", help="the study's folder")
+    plot.add_argument("--env", dest="tasks", nargs="+", help="only these of its tasks")
+    plot.add_argument("--out", help="the folder for the tables and figures (default: the study's)")
     for add in (compare.add_argument, plot.add_argument):
         add("--scale", metavar="FILE", help="a YAML file with each task's random and good reward, for the scores")
         add("--against", metavar="METHOD", help="set the others against this one, seed by seed (default: the first)")

@@ -16,12 +16,13 @@ _N_PROBES = 2
 class EpisodewiseScores:
     """The linear map from step weights to per-episode gradients, and its adjoint."""
 
-    def __init__(self, policy: Policy, episodes: Episodes, reason: str) -> None:
+    def __init__(self, policy: Policy, episodes: Episodes, reason: str, together: int = 1) -> None:
         self.path = f"autograd: {reason}"
-        self.lengths = list(episodes.lengths)
+        groups = list(episodes.groups(together))
+        self.lengths = [len(group.actions) for group in groups]
         # Fused attention has no second derivative, which the adjoint takes.
         with sdpa_kernel(SDPBackend.MATH):
-            parts = [evaluate(policy, episode) for episode in episodes.groups(1)]
+            parts = [evaluate(policy, group) for group in groups]
         self._log_probs = [part.log_probs for part in parts]
         self.evaluation = Evaluation.join(parts)
         graph = Graph(self.evaluation.log_probs)

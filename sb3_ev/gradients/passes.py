@@ -17,14 +17,14 @@ from sb3_ev.support.graph import Graph
 OnePass = LayerwiseScores | EpisodewiseScores
 
 
-def one_pass(policy: Policy, episodes: Episodes, any_basis: bool = False) -> OnePass:
+def one_pass(policy: Policy, episodes: Episodes, any_basis: bool = False, together: int = 1) -> OnePass:
     with torch.enable_grad(), evaluation_mode(policy):
         try:
             if is_recurrent(type(policy)):
                 raise NoRuleError("the policy has an LSTM")
             return LayerwiseScores(policy, episodes, any_basis)
         except NoRuleError as reason:
-            return EpisodewiseScores(policy, episodes, str(reason))
+            return EpisodewiseScores(policy, episodes, str(reason), together)
         finally:
             release_distribution(policy)
 

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -40,16 +41,19 @@ class Scores:
 
     :param any_basis: only the gradients' lengths and inner products will be used, so the columns need not
         stand for parameters. A batch with fewer steps than a layer is wide then gets far fewer.
+    :param together: so many episodes in a row count as one, which bounds the cost of plain autograd
     """
 
-    def __init__(self, policy: Policy, episodes: Episodes, any_basis: bool = False) -> None:
+    def __init__(self, policy: Policy, episodes: Episodes, any_basis: bool = False, together: int = 1) -> None:
         self._map: OnePass | ChunkedScores
+        if together > 1 and not is_recurrent(type(policy)):
+            episodes, together = replace(episodes, lengths=[len(each.actions) for each in episodes.groups(together)]), 1
         chunks = episodes.chunks(policy)
         # An LSTM's chunks would only bound the padding, and its one pass has none.
         if len(chunks) > 1 and not is_recurrent(type(policy)):
             self._map = ChunkedScores(policy, episodes, chunks)
         else:
-            self._map = one_pass(policy, episodes, any_basis)
+            self._map = one_pass(policy, episodes, any_basis, together)
         if not self._map.parameters:
             raise ValueError(NOTHING_TO_TRAIN)
         self.episodes = episodes

@@ -22,6 +22,9 @@ from sb3_ev.rollout.storage.returns import discounted_sums
 from sb3_ev.rollout.storage.segments import Segments
 
 _ROUNDING = 1e-6
+# The line search. Each layer's step alone would close the gap, so it tries a part of their sum, and trusts the parabola
+# only up to some multiple of that.
+_TRIAL, _FURTHEST = 0.3, 3.0
 
 
 class ValueFitRecipe:
@@ -30,10 +33,8 @@ class ValueFitRecipe:
     value_input_damping: float
     value_output_damping: float
     value_hidden_damping: float
-    input_floor: float
-    value_trial: float
+    range_floor: float
     value_step_share: float
-    value_furthest: float
     shift_values: bool
 
 
@@ -94,16 +95,16 @@ class ValueFit:
         if kfac:
             variance = float((values[sample.step_rows] + residuals).var()) + (_ROUNDING * size) ** 2
             shares = recipe.value_input_damping, recipe.value_output_damping, recipe.value_hidden_damping * variance
-            self._solve = kfac.inverse(Damping(*shares, recipe.input_floor))
+            self._solve = kfac.inverse(Damping(*shares, input_floor=0, range_floor=recipe.range_floor))
         assert self._solve is not None
         direction = self._solve(gradients)
 
         function.shift(shift)
         start = {parameter: parameter.detach().clone() for parameter in direction}
-        trial = -recipe.value_trial * size
+        trial = -_TRIAL * size
         move_along(start, direction, trial)
         change = (self._values(sample) - values)[sample.step_rows] / size
-        multiple = min(recipe.value_step_share * loss.best_multiple(change), recipe.value_furthest)
+        multiple = min(recipe.value_step_share * loss.best_multiple(change), _FURTHEST)
         move_along(start, direction, trial * multiple)
 
     @torch.no_grad()

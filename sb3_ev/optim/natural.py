@@ -5,6 +5,7 @@ direction = F^-1 gradient        length = sqrt(2 budget / gradient . direction),
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,13 +18,16 @@ from sb3_ev.gradients.hooks import GradientSum
 from sb3_ev.optim.kfac import KFAC, Damping, Gradients
 from sb3_ev.optim.optimizers import set_gradients
 from sb3_ev.optim.trust_region import LineSearch
-from sb3_ev.policies.distributions import ActionDistributions
+from sb3_ev.policies.distributions import ActionDistributions, head_gives_the_mean
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.kinds import Policy
-from sb3_ev.policies.spaces import action_units
+from sb3_ev.policies.spaces import NO_BOUND, action_units
 
 #: From the policy's distributions at some rows of a batch to those rows' part of what the step ascends.
 Objective = Callable[[ActionDistributions, slice], Tensor]
+
+# A saturated policy has no curvature, and no length that would fill the budget. These two keep its step finite.
+_LEAST_FISHER, _MOST_GROWTH = 1e-4, 4.0
 
 
 class NaturalStepRecipe:
@@ -32,12 +36,10 @@ class NaturalStepRecipe:
     input_damping: float
     output_damping: float
     hidden_damping: float
-    input_floor: float
+    input_floor: float = 0.0
     range_floor: float = 0.0
-    least_fisher: float
     kl_tolerance: float
-    most_step_growth: float
-    widest_half_range: float
+    widest_half_range: float = NO_BOUND
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,8 @@ class NaturalStep:
         """The same, with the step's length before its divergence."""
         if not (0 < self.slope < math.inf and budget > 0):
             return 0.0, 0.0
-        # Damping makes the first guess too short, but a saturated policy has no length that would fill the budget.
         guess, limit = math.sqrt(2 * budget / self.slope), self.recipe.kl_tolerance * budget
-        return self.line.search(guess, budget, limit, self.recipe.most_step_growth)
+        return self.line.search(guess, budget, limit, _MOST_GROWTH)
 
 
 def score_objective(weights: np.ndarray, entropy_weights: np.ndarray, barrier: float = 0.0) -> Objective:
@@ -74,12 +75,33 @@ def score_objective(weights: np.ndarray, entropy_weights: np.ndarray, barrier: f
     both = torch.as_tensor(np.stack([weights, entropy_weights]))
 
     def objective(distributions: ActionDistributions, rows: slice) -> Tensor:
-        _, log_probs, entropies = distributions.evaluation
+        log_probs, entropies = distributions.log_probs, distributions.entropies
         of_rows = both[:, rows].to(log_probs)
         total = of_rows[0] @ log_probs + of_rows[1] @ entropies
         return total + barrier / len(weights) * distributions.mean_log_probs() if barrier else total
 
     return objective
+
+
+def with_bound_pull(objective: Objective, policy: Policy, weight: float) -> Objective:
+    """Less the weight times each Gaussian mean's squared distance from the bounds, over its std and half the range.
+
+    Far outside them every action is clipped to the same one, and nothing else could lead the mean back.
+    """
+    space = policy.action_space
+    if not (weight and isinstance(space, spaces.Box)) or policy.squash_output:
+        return objective
+    limits = np.stack([space.low.ravel(), space.high.ravel(), action_units(space, NO_BOUND)[1]])
+
+    def pulled(distributions: ActionDistributions, rows: slice) -> Tensor:
+        total = objective(distributions, rows)
+        match distributions.parameters:
+            case [(mean, std)]:
+                low, high, half = torch.as_tensor(limits).to(mean)
+                return total - weight * ((mean - mean.detach().clamp(low, high)).square() / (half * std.detach())).sum()
+        return total
+
+    return pulled
 
 
 def natural_step(
@@ -89,25 +111,31 @@ def natural_step(
     objective: Objective,
     recipe: NaturalStepRecipe,
     n_earlier: int = 0,
+    sample: Episodes | None = None,
 ) -> NaturalStep:
     """The step up an objective. F is measured on the steps' actions, which must be draws of this policy.
 
     :param n_earlier: see ``LineSearch``
+    :param sample: F is measured on these in place of the steps
     """
-    kfac = KFAC(policy, parameters, len(steps.actions), _known_fisher(policy))
+    kfac = KFAC(policy, parameters, len((sample or steps).actions), _known_fisher(policy))
     gradient, before, rows = GradientSum(parameters), [], slice(0, 0)
-    for chunk in steps.chunks(policy):
+    for chunk in sample.chunks(policy) if sample else ():
         with kfac.watching():
+            kfac.add(ActionDistributions(policy, chunk).log_probs)
+    for chunk in steps.chunks(policy):
+        with nullcontext() if sample else kfac.watching():
             before.append(ActionDistributions(policy, chunk))
         rows = slice(rows.stop, rows.stop + len(chunk.actions))
-        kfac.add(before[-1].evaluation.log_probs)
+        if not sample:
+            kfac.add(before[-1].log_probs)
         gradient.add(-objective(before[-1], rows))
         before[-1].forget_graph()
     gradients = gradient.total()
     norm = set_gradients("policy", parameters, gradients)
     # The step's length is set apart, so the gradient's own size would only risk an overflow.
     ascent = {parameter: part / -(norm or 1.0) for parameter, part in gradients.items()}
-    solve = kfac.inverse(_damping(policy.action_space, recipe))
+    solve = kfac.inverse(_damping(policy, recipe))
     direction = solve(ascent)
     start = {parameter: parameter.detach().clone() for parameter in direction}
     line = LineSearch(policy, before, start, direction, n_earlier)
@@ -124,7 +152,9 @@ def _known_fisher(policy: Policy) -> dict[Tensor, float]:
     return {log_std: 2.0} if is_gaussian and isinstance(log_std, Tensor) else {}
 
 
-def _damping(space: spaces.Space, recipe: NaturalStepRecipe) -> Damping:
-    units = torch.as_tensor(action_units(space, recipe.widest_half_range)[1]) if isinstance(space, spaces.Box) else None
+def _damping(policy: Policy, recipe: NaturalStepRecipe) -> Damping:
+    units, space = None, policy.action_space
+    if isinstance(space, spaces.Box) and head_gives_the_mean(policy):
+        units = torch.as_tensor(action_units(space, recipe.widest_half_range)[1])
     shares = recipe.input_damping, recipe.output_damping, recipe.hidden_damping, recipe.input_floor
-    return Damping(*shares, recipe.least_fisher, units, recipe.range_floor)
+    return Damping(*shares, _LEAST_FISHER, units, recipe.range_floor)

@@ -1,16 +1,17 @@
 """A policy's action distributions at some states, and their KL divergence from those after a step."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Bernoulli, Categorical, Normal
 from torch.nn.functional import logsigmoid
 
-from sb3_ev.policies.episodes import Episodes
-from sb3_ev.policies.evaluation import Evaluation, as_sequences, evaluate, release_distribution
+from sb3_ev.policies.episodes import Episodes, example_episodes
+from sb3_ev.policies.evaluation import as_sequences, evaluate, evaluate_actor, evaluation_mode, release_distribution
 from sb3_ev.policies.kinds import Policy, is_from_sb3
 
 #: sb3-contrib gives a forbidden action a logit far below this.
 MASKED = -1e7
+_FAR_OUT = -(2.0**40)
 
 
 class ActionDistributions:
@@ -19,7 +20,7 @@ class ActionDistributions:
     def __init__(self, policy: Policy, steps: Episodes) -> None:
         release_distribution(policy)
         self.steps = steps
-        self.evaluation: Evaluation = evaluate(policy, steps)
+        self.log_probs, self.entropies = evaluate_actor(policy, steps)
         # SB3's policies leave the distribution that they used in action_dist.
         holder = getattr(policy, "action_dist", None)
         parts = getattr(holder, "distributions", None) or getattr(holder, "distribution", None)
@@ -37,7 +38,7 @@ class ActionDistributions:
     @torch.no_grad()
     def _gives_the_log_probs(self) -> bool:
         """Whether what was found is the whole distribution. A custom one may keep a part of it elsewhere."""
-        log_probs = self.evaluation.log_probs
+        log_probs = self.log_probs
         actions, found = self.steps.actions.reshape(len(log_probs), -1), torch.zeros_like(log_probs)
         widths = [(part[0][0, ..., 0] if len(part) == 1 else part[0][0]).numel() for part in self.parameters]
         if sum(widths) != actions.shape[1]:
@@ -60,17 +61,37 @@ class ActionDistributions:
         return sum((each.where(each > MASKED, 0).sum(-1) / (each > MASKED).sum(-1)).sum() for each in logits)
 
     def forget_graph(self) -> None:
-        self.evaluation = Evaluation(*(tensor.detach() for tensor in self.evaluation))
+        self.log_probs, self.entropies = self.log_probs.detach(), self.entropies.detach()
         self.parameters = [tuple(tensor.detach() for tensor in part) for part in self.parameters]
 
     def divergences(self, later: "ActionDistributions") -> Tensor:
         """KL(self, later) at each step. An unknown distribution gets the estimate from the played actions."""
         if not (self.parameters and later.parameters):
-            log_ratios = later.evaluation.log_probs - self.evaluation.log_probs
+            log_ratios = later.log_probs - self.log_probs
             return log_ratios.expm1() - log_ratios
         pairs = zip(self.parameters, later.parameters, strict=True)
         terms = [(_categorical if len(old) == 1 else _gaussian)(*old, *new) for old, new in pairs]
         return torch.cat([term.reshape(len(term), -1) for term in terms], 1).sum(1)
+
+
+@torch.no_grad()
+def head_gives_the_mean(policy: Policy) -> bool:
+    """Whether a Gaussian's mean is the output of ``action_net``. A custom policy may squash or stretch it."""
+    head = getattr(policy, "action_net", None)
+    if type(head) is not nn.Linear or policy.squash_output:
+        return False
+    methods = ("evaluate_actions", "_get_action_dist_from_latent")
+    if is_from_sb3(type(policy.action_dist)) and all(is_from_sb3(getattr(policy, name, None)) for name in methods):
+        return True
+    hook = head.register_forward_hook(lambda layer, args, output: torch.full_like(output, _FAR_OUT))
+    try:
+        with example_episodes(policy) as steps, evaluation_mode(policy):
+            evaluate(policy, steps)
+            found = _describe(getattr(policy.action_dist, "distribution", None))
+    finally:
+        hook.remove()
+        release_distribution(policy)
+    return len(found) == 2 and bool((found[0] == _FAR_OUT).all())
 
 
 def _describe(distribution: object) -> tuple[Tensor, ...]:

@@ -109,12 +109,15 @@ class Episodes:
         counts = [(length, math.ceil(length / longest)) for length in self.lengths]
         return replace(self, lengths=[(length + i) // count for length, count in counts for i in range(count)])
 
-    def chunks(self, policy: Policy) -> list["Episodes"]:
-        """The same steps in order, in parts small enough for one pass. Only an LSTM's keep episodes whole."""
-        tensors, n_steps = entries(self.observations), len(self.actions)
+    def steps_per_chunk(self, policy: Policy) -> int:
+        tensors = entries(self.observations)
         budget = _CHUNK_PIXELS if any(tensor.dim() > 3 for tensor in tensors) else _CHUNK_ENTRIES
         width = sum(tensor.shape[1:].numel() for tensor in tensors) + _one_hot_width(policy.observation_space)
-        most = max(1, budget // max(1, width))
+        return max(1, budget // max(1, width))
+
+    def chunks(self, policy: Policy) -> list["Episodes"]:
+        """The same steps in order, in parts small enough for one pass. Only an LSTM's keep episodes whole."""
+        n_steps, most = len(self.actions), self.steps_per_chunk(policy)
         if is_recurrent(type(policy)):
             return list(self._sequence_chunks(min(most, _CHUNK_SEQUENCE_STEPS)))
         if n_steps <= most:

@@ -14,6 +14,7 @@ from torch.distributions import Distribution
 
 from sb3_ev.policies.episodes import Episodes, padded_rows
 from sb3_ev.policies.kinds import Policy, extra_inputs, initial_lstm_states, is_from_sb3, is_recurrent
+from sb3_ev.policies.stock import why_not_stock
 
 DIVERGED = (
     "The policy's output is NaN or infinite. Scale the observations (VecNormalize), "
@@ -36,17 +37,30 @@ class Evaluation(NamedTuple):
 def evaluate(policy: Policy, steps: Episodes) -> Evaluation:
     """Run the networks once."""
     steps, real = as_sequences(policy, steps)
-    n_rows = len(steps.actions)
-    if isinstance(policy.action_space, spaces.Discrete):
-        actions = steps.actions.long().flatten()
-    else:
-        actions = steps.actions.reshape(n_rows, -1).float()
-    inputs = extra_inputs(n_rows, steps.action_masks, steps.lstm_states)
+    actions, inputs = (
+        _as_sb3_takes(policy, steps.actions),
+        extra_inputs(len(steps.actions), steps.action_masks, steps.lstm_states),
+    )
     with explaining_nan():
         values, log_probs, entropies = policy.evaluate_actions(steps.observations, actions, **inputs)
     # As in SB3, a distribution with no closed-form entropy gets the sampled one.
     outputs = values.flatten(), log_probs, -log_probs if entropies is None else entropies
     return Evaluation(*(outputs if real is None else (output[real] for output in outputs)))
+
+
+def evaluate_actor(policy: Policy, steps: Episodes) -> tuple[Tensor, Tensor]:
+    """The log-probabilities and the entropies. The stock policy's value net need not run for them."""
+    if why_not_stock(policy):
+        return evaluate(policy, steps)[1:]
+    with explaining_nan():
+        distribution = policy.get_distribution(steps.observations)
+    return distribution.log_prob(_as_sb3_takes(policy, steps.actions)), cast(Tensor, distribution.entropy())
+
+
+def _as_sb3_takes(policy: Policy, actions: Tensor) -> Tensor:
+    if isinstance(policy.action_space, spaces.Discrete):
+        return actions.long().flatten()
+    return actions.reshape(len(actions), -1).float()
 
 
 def evaluate_in_chunks(policy: Policy, steps: Episodes) -> Evaluation:

@@ -20,6 +20,8 @@ from sb3_ev.policies.stock import ACTIVATIONS, why_not_stock
 from sb3_ev.support.checks import check_finite
 
 _NOISE_ROWS = 256
+#: Environments times parameters. Beyond this NumPy saves nothing, and its threads would fight torch's.
+_MOST_WORK = 2**23
 
 
 class FastSampler(Sampler):
@@ -116,7 +118,7 @@ def _encoder(space: spaces.Space) -> Callable[[np.ndarray], np.ndarray]:
     return lambda rows: rows.reshape(len(rows), -1).astype(np.float32, copy=False)
 
 
-def _why_not_fast(policy: Policy) -> str | None:
+def _why_not_fast(policy: Policy, n_envs: int) -> str | None:
     if reason := why_not_stock(policy):
         return reason
     space = policy.observation_space
@@ -125,9 +127,11 @@ def _why_not_fast(policy: Policy) -> str | None:
     for parameter in policy.parameters():
         if type(parameter) is not nn.Parameter or not parameter.is_cpu or parameter.dtype != torch.float32:
             return "the weights are not plain float32 tensors on the CPU"
+    if n_envs > 1 and n_envs * sum(parameter.numel() for parameter in policy.parameters()) > _MOST_WORK:
+        return "it is faster for so many environments and weights"
     return None
 
 
 def make_sampler(policy: Policy, n_envs: int) -> Sampler:
-    reason = _why_not_fast(policy)
+    reason = _why_not_fast(policy, n_envs)
     return Sampler(policy, n_envs, f"torch: {reason}") if reason else FastSampler(policy, n_envs)

@@ -3,6 +3,9 @@
 import numpy as np
 from gymnasium import spaces
 
+#: Half a range beyond this stands for no bounds at all.
+NO_BOUND = 1e9
+
 
 def action_units(space: spaces.Box, widest_half_range: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
     """The middle of each dimension's range, and half its width. A range that is too wide counts as none."""

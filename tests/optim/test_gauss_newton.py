@@ -13,10 +13,15 @@ from sb3_ev.policies.values import ValueFunction
 from sb3_ev.rollout.storage.segments import Segments
 
 N = 60
-EXACT = {"value_input_damping": 1e-6, "value_output_damping": 1e-6, "value_step_share": 1, "value_furthest": 100}
+EXACT = {"value_input_damping": 1e-6, "value_output_damping": 1e-6, "value_step_share": 1}
 rng = np.random.default_rng(0)
 INPUTS = (rng.normal(size=(N, 3)) @ rng.normal(size=(3, 3)) + 2).astype(np.float32)
 TARGETS, WEIGHTS = np.square(INPUTS).sum(1) + rng.normal(size=N), rng.exponential(size=N) ** 2
+
+
+@pytest.fixture(autouse=True)
+def unbounded_line_search(monkeypatch):
+    monkeypatch.setattr("sb3_ev.optim.gauss_newton._FURTHEST", 100)
 
 
 def fitted(n_steps, second=None, **changes):

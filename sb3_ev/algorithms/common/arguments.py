@@ -41,7 +41,7 @@ _SETTINGS: dict[str, Callable[[str, object], object]] = {
     "decay_rate": partial(_positive, most=1),
     "max_grad_norm": lambda name, value: value if value == math.inf else _positive(name, value),
     "seed": partial(checks.count, least=0),
-    **dict.fromkeys(("discount_steps", "center_returns", "restarts"), checks.flag),
+    **dict.fromkeys(("discount_steps", "center_returns", "restarts", "novelty"), checks.flag),
     **dict.fromkeys(("n_episodes", "n_steps", "group_size"), _batch_size),
     **dict.fromkeys(("n_epochs", "decay_every", "max_updates"), checks.count),
     **dict.fromkeys(("episode_step_limit", "_stats_window_size"), checks.count),

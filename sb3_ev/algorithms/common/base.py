@@ -21,12 +21,12 @@ from stable_baselines3.common.policies import (
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
-from sb3_ev.algorithms.common import arguments, diagnostics, schedules
+from sb3_ev.algorithms.common import arguments, diagnostics
 from sb3_ev.algorithms.common.automatic import Automatic
 from sb3_ev.algorithms.common.description import Description
 from sb3_ev.algorithms.common.log_throttle import LogThrottle
 from sb3_ev.algorithms.common.saving import VersionedAlgorithm
-from sb3_ev.algorithms.common.schedules import Progress, ScheduleRecipe
+from sb3_ev.algorithms.common.schedules import Progress
 from sb3_ev.algorithms.common.setup_warnings import setup_warnings
 from sb3_ev.policies.episodes import Episodes, entries, map_observations
 from sb3_ev.policies.evaluation import evaluation_mode, gather_statistics, release_distribution
@@ -321,13 +321,6 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         done = 1 - self._current_progress_remaining
         call_steps = self._resumed_steps + self.num_timesteps - self._num_timesteps_at_start
         return Progress(self._steps_learned + n_steps, call_steps, done)
-
-    def _kl_budget(self, recipe: ScheduleRecipe, n_steps: int, std: float, worth: float = 1.0) -> float:
-        """For a batch whose advantages have this std, which is remembered, and whose steps each count ``worth``."""
-        if self.target_kl is not None:
-            return self._value_now("target_kl")
-        ratio, self._usual_advantage_std = schedules.advantage_std_ratio(recipe, std, self._usual_advantage_std)
-        return ratio * schedules.kl_budget(recipe, self._progress(n_steps), worth * n_steps, self.action_space)
 
     @contextmanager
     def _computing(self, n_steps: int, sampling_path: str | None) -> Iterator[None]:

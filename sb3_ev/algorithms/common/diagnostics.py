@@ -10,13 +10,16 @@ from torch import nn
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import evaluate_in_chunks, evaluation_mode, release_distribution
 from sb3_ev.policies.kinds import Policy
-from sb3_ev.policies.spaces import action_units
+from sb3_ev.policies.spaces import NO_BOUND, action_units
 
 #: The metrics take a pass of the policy, so they come once in so many updates, from the first steps of the batch.
 EVERY, _MOST_STEPS = 10, 128
 _SATURATED = 0.99
-#: A starting std outside these shares of half the action range does not fit it. A wider range stands for none.
-_LEAST_STD, _MOST_STD, _NO_BOUND = 1e-3, 10.0, 1e9
+#: A starting std outside these shares of half the action range does not fit it.
+_LEAST_STD, _MOST_STD = 1e-3, 10.0
+#: A range is little used if a young policy's actions stay within this share of it, and half of it is at least so wide.
+_USED_SHARE, _WIDE = 0.2, 20
+_SET_NOISE = "Give the noise's size with policy_kwargs=dict(log_std_init=...), which also ends this warning."
 _PATIENCE = 30_000
 
 
@@ -58,7 +61,7 @@ def noise_warnings(policy: Policy) -> Iterator[str]:
     space, log_std = policy.action_space, getattr(policy, "log_std", None)
     if not (isinstance(space, spaces.Box) and isinstance(log_std, torch.Tensor)) or log_std.shape != (space.low.size,):
         return
-    std, half = log_std.exp().numpy(force=True), action_units(space, _NO_BOUND)[1]
+    std, half = log_std.exp().numpy(force=True), action_units(space, NO_BOUND)[1]
     if (misfits := np.flatnonzero((std < _LEAST_STD * half) | (std > _MOST_STD * half))).size:
         index = misfits[0]
         yield (
@@ -66,6 +69,26 @@ def noise_warnings(policy: Policy) -> Iterator[str]:
             "that range, wrap the environment in gymnasium.wrappers.RescaleAction(env, -1, 1). If the noise is as you "
             "want it, say so with policy_kwargs=dict(log_std_init=...)."
         )
+    powers = np.log10(half + 0.5)  # So that 999 is as near to a power of ten as 1,000 is.
+    is_round = (half >= 99) & (np.abs(half + 0.5 - 10 ** powers.round()) <= 0.5) & (space.low == -space.high).ravel()
+    if (stand_ins := np.flatnonzero(is_round & (std > _USED_SHARE * half))).size:
+        index = stand_ins[0]
+        yield (
+            f"The policy's noise starts at {std[index]:.3g}, to search the action range of -{half[index]:g} to "
+            f"{half[index]:g}. If those bounds only stand for none, that is far too much. {_SET_NOISE}"
+        )
+
+
+def unused_range_warnings(space: spaces.Space, actions: torch.Tensor, lifetime_steps: int) -> Iterator[str]:
+    """For a batch of a policy whose noise the user did not choose."""
+    if isinstance(space, spaces.Box) and lifetime_steps < _PATIENCE:
+        middle, half = action_units(space, NO_BOUND)
+        sizes = np.sqrt(np.square(actions.numpy(force=True).reshape(-1, len(half))).mean(0))
+        if ((middle == 0) & (half >= _WIDE) & (sizes < _USED_SHARE * half)).all():
+            yield (
+                "The policy has shrunk its actions to a small part of the action range, and shrinking its noise takes "
+                f"many steps. The bounds may be far wider than the task needs. {_SET_NOISE}"
+            )
 
 
 class FlatRewards:

@@ -15,17 +15,9 @@ class ScheduleRecipe:
     age_steps: float
     first_batch: int
     batch_growth: float
-    largest_batch: int
     first_kl: float
-    kl_decay: float
     discrete_kl: float
-    kl_batch: float
-    most_kl_batches: float
     final_annealing: float
-    scale_kl_by_std: bool
-    std_memory: float
-    least_std_ratio: float
-    most_std_ratio: float
 
 
 @dataclass(frozen=True)
@@ -51,23 +43,21 @@ def annealing_factor(recipe: ScheduleRecipe, progress: Progress) -> float:
 
 
 def batch_steps(recipe: ScheduleRecipe, lifetime_steps: int) -> int:
-    return min(int(recipe.first_batch * age(recipe, lifetime_steps) ** recipe.batch_growth), recipe.largest_batch)
+    return int(recipe.first_batch * age(recipe, lifetime_steps) ** recipe.batch_growth)
 
 
-def kl_budget(recipe: ScheduleRecipe, progress: Progress, n_steps: float, space: spaces.Space) -> float:
-    """A larger batch earns a longer step, and so does an action with more dimensions."""
-    of_action = math.prod(space.shape or ()) ** 0.5 * (1 if isinstance(space, spaces.Box) else recipe.discrete_kl)
-    of_batch = min(n_steps / recipe.kl_batch, recipe.most_kl_batches) ** 0.5
-    of_age = age(recipe, progress.lifetime_steps) ** -recipe.kl_decay
-    return recipe.first_kl * of_action * of_batch * of_age * annealing_factor(recipe, progress)
+def kl_per_action(recipe: ScheduleRecipe, space: spaces.Space) -> float:
+    """An action with more dimensions earns a longer step."""
+    share = 1 if isinstance(space, spaces.Box) else recipe.discrete_kl
+    return recipe.first_kl * (math.prod(space.shape or ()) ** 0.5 * share)
 
 
-def advantage_std_ratio(recipe: ScheduleRecipe, std: float, usual: float | None) -> tuple[float, float | None]:
-    """What a batch's step is multiplied by, given its advantages' std, and the usual std from now on.
+def advantage_std_ratio(std: float, usual: float | None, memory: float) -> tuple[float, float | None]:
+    """A batch's advantages' std over its running mean, and that mean from now on. The step is multiplied by it.
 
     Standardized, the noise of a batch in which nothing happened would count as much as a rare failure.
     """
-    if std == 0 or not recipe.scale_kl_by_std:
+    if std == 0:
         return 1.0, usual
-    usual = std if usual is None else recipe.std_memory * usual + (1 - recipe.std_memory) * std
-    return min(max(std / usual, recipe.least_std_ratio), recipe.most_std_ratio), usual
+    usual = std if usual is None else memory * usual + (1 - memory) * std
+    return std / usual, usual

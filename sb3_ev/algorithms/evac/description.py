@@ -20,7 +20,7 @@ def _search(draw: Draw) -> None:
     draw_step_batches(draw)
     draw_criterion(draw)
     draw.number("vf_coef", 0.1, 10)
-    draw.number("one_minus_gae_lambda", 0.01, 0.3, "gae_lambda")
+    draw.number("one_minus_gae_lambda", 0.02, 0.5, "gae_lambda")
 
 
 DESCRIPTION = Description(

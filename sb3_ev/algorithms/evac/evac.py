@@ -5,26 +5,32 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.utils import explained_variance
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_ev.algorithms.common import arguments, schedules
+from sb3_ev.algorithms.common import arguments
 from sb3_ev.algorithms.common.actor_critic import ActorCritic
 from sb3_ev.algorithms.common.base import KL_SCHEDULE
 from sb3_ev.algorithms.common.recipe import RecipeValues
-from sb3_ev.algorithms.evac import novelty
+from sb3_ev.algorithms.common.schedules import Progress, advantage_std_ratio, batch_steps
+from sb3_ev.algorithms.evac import schedules
 from sb3_ev.algorithms.evac.description import DESCRIPTION
+from sb3_ev.algorithms.evac.novelty import shows_success, with_novelty
+from sb3_ev.algorithms.evac.recent_steps import RecentSteps
 from sb3_ev.algorithms.evac.recipe import EVACRecipe
-from sb3_ev.algorithms.evac.restarts import Restarts, pays_for_living
-from sb3_ev.algorithms.evac.schedules import entropy_bonus, log_barrier
-from sb3_ev.algorithms.evac.update import EVACUpdate, recent_steps
+from sb3_ev.algorithms.evac.restarts import Restarts
+from sb3_ev.algorithms.evac.update import EVACUpdate
+from sb3_ev.baseline.advantages import standardized
 from sb3_ev.baseline.criteria import Criterion, resolve_criterion
+from sb3_ev.optim.optimizers import trainable
 from sb3_ev.policies import initialization
 from sb3_ev.policies.episodes import Episodes
-from sb3_ev.policies.evaluation import gather_statistics
+from sb3_ev.policies.noise import std_within_range
+from sb3_ev.policies.starting_weights import Edits, weight_sizes
 from sb3_ev.rollout.envs.steppers import Info
 from sb3_ev.rollout.envs.wrapping import has_monitor
 from sb3_ev.rollout.storage.segments import Segments
@@ -46,8 +52,9 @@ class EVAC(ActorCritic):
     :param criterion: what the value net is fitted to beside least squares: ``"evs"``, ``"evv"``, ``"evm"``, or a
         function from an ``Estimate`` to a scalar. ``"a2c"`` leaves least squares alone.
     :param vf_coef: the weight of least squares beside the criterion, each measured against its own size
+    :param novelty: whether the policy seeks far-off states for as long as the task has shown no success
     :param restarts: whether the policy starts again if its reward is flat in the first half of a long call to
-        ``learn``. The best attempt is kept. None does so only while it dies early in a task that pays for living.
+        ``learn``. The best attempt is kept.
     :param recipe: changes single constants of the recipe, or turns a part off
     :param stats_window_size: the episodes that ``rollout/`` metrics average over
     :param tensorboard_log: the folder for TensorBoard's logs
@@ -68,13 +75,14 @@ class EVAC(ActorCritic):
         env: GymEnv | str | None,
         *misplaced: object,
         n_steps: int | None = None,
-        gamma: float = 0.995,
-        gae_lambda: float = 0.9,
+        gamma: float = 0.993,
+        gae_lambda: float = 0.75,
         target_kl: float | Schedule | None = None,
         ent_coef: float | Schedule | None = None,
         criterion: str | Criterion = "evs",
         vf_coef: float = 3.0,
-        restarts: bool | None = None,
+        novelty: bool = False,
+        restarts: bool | None = False,
         recipe: RecipeValues | None = None,
         stats_window_size: int = 100,
         tensorboard_log: str | None = None,
@@ -105,33 +113,39 @@ class EVAC(ActorCritic):
         self.target_kl = target_kl
         self.recipe = recipe
         self.criterion = criterion
+        self.novelty = novelty
         self.restarts = restarts
-        self._is_paid_to_live = False
         self._attempts: Restarts | None = None
-        #: Of the weights as they were made, until the first update.
-        self._fingerprint: float | None = None
-        self._lowest_reward, self._highest_reward = math.inf, -math.inf
-        self._replay: Segments | None = None
+        self._recent = RecentSteps()
+        #: Whether the policy had learned elsewhere before this model's first update.
+        self._came_trained = False
+        #: Those of each environment. None before the first success.
+        self._steps_since_success: float | None = None
         self._warn_of_optimizer_arguments()
         if _init_setup_model:
             self._setup_new_model()
-            self._fingerprint = initialization.fingerprint(self.policy)
 
     def _check_settings(self) -> None:
         super()._check_settings()
         self.criterion = arguments.check_criterion(self.criterion)
 
-    def _setup_model(self) -> None:
-        super()._setup_model()
-        initialization.scale_to_actions(self._network, self._recipe, "log_std_init" not in self.policy_kwargs)
-        if self._recipe.zero_value_head:
-            initialization.zero_value_head(self._network, set(self._roles.baseline))
+    def _migrate(self) -> None:
+        super()._migrate()
+        for name in ("_is_paid_to_live", "_lowest_reward", "_highest_reward"):
+            vars(self).pop(name, None)
+
+    def _edits(self) -> Edits:
+        # An untrained model of format 2 has one sum in place of a size for each parameter.
+        if total := vars(self).pop("_fingerprint", None):
+            sizes = weight_sizes(self._network)
+            self._made_sizes = sizes if math.isclose(total, sum(sizes.values()), rel_tol=1e-12) else None
+        return super()._edits()
 
     def _sync_parameters(self, steps: Episodes | None = None) -> None:
         roles = self._roles
         super()._sync_parameters(steps)
         if self._roles is not roles:  # Another LSTM could not read the stored states.
-            self._replay = None
+            self._recent = RecentSteps()
             self._attempts = self._attempts and self._new_attempts()
 
     def _setup_warnings(self) -> list[str]:
@@ -143,18 +157,18 @@ class EVAC(ActorCritic):
         return messages
 
     def _replaced_schedules(self) -> dict[str, str]:
-        return {"target_kl": KL_SCHEDULE, "ent_coef": "the recipe's schedule, with its annealing and its entropy floor"}
+        return {"target_kl": KL_SCHEDULE, "ent_coef": "the recipe's falling bonus"}
 
     def _scheduled_n_steps(self) -> int:
-        batch_steps = schedules.batch_steps(self._recipe, self._steps_learned)
-        return max(round(batch_steps / self.n_envs), self._recipe.least_steps_per_env)
+        n_steps = batch_steps(self._recipe, self._steps_learned)
+        return max(round(n_steps / self.n_envs), self._recipe.least_steps_per_env)
 
     def _scheduled_ent_coef(self) -> float:
-        return entropy_bonus(self._recipe, self._progress(0), self.action_space, math.inf)
+        return schedules.entropy_bonus(self._recipe, self._progress(0), self.action_space) * (not self._came_trained)
 
     def _attach(self, env: VecEnv, fresh: bool) -> None:
         super()._attach(env, fresh)
-        self._replay = None
+        self._recent = RecentSteps()
         if self._attempts is not None:  # Rewards from here on may not compare with the earlier ones.
             self._follow_attempts(self._attempts.settle())
             self._attempts = self._new_attempts()
@@ -168,27 +182,40 @@ class EVAC(ActorCritic):
         """One update from the steps in ``rollout_buffer``."""
         batch, recipe = self._batch_to_train_on(), self._recipe
         segments, advantages, n_steps = batch.segments, batch.advantages, len(batch.advantages)
-        explores = self._is_stuck(segments) and recipe.novelty and not batch.was_edited
         progress = self._progress(n_steps)
-        bonus = entropy_bonus(recipe, progress, self.action_space, batch.entropy, segments.rows.action_masks)
+        if not self._steps_learned:
+            self._came_trained = self._edits().is_trained and bool(recipe.trusted_steps)
+        weights = standardized(advantages, recipe.advantage_clip, batch.values)
+        if explores := self._seeks_novelty(segments) and not batch.was_edited:
+            recent = [segments, *filter(None, [self._recent.segments])]
+            weights = with_novelty(weights, self._network, recent, self.gamma * self.gae_lambda, recipe.advantage_clip)
+        # A trained policy keeps the noise that it came with.
+        bonus = schedules.entropy_bonus(recipe, progress, self.action_space) * (not self._came_trained)
         update = EVACUpdate(
             self._network,
             self._roles,
             recipe,
             segments,
-            self._replay,
+            self._recent.segments,
+            batch_steps(recipe, self._steps_learned),
             resolve_criterion(self.criterion),
             self.vf_coef,
             self.gamma,
-            self.gae_lambda,
             self._value_now("ent_coef", bonus),
-            log_barrier(recipe, progress),
-            self._kl_budget(recipe, n_steps, 0.0 if explores else float(advantages.std())),
+            schedules.log_barrier(recipe, progress) * (not self._came_trained),
+            self._value_now("target_kl", self._scheduled_kl(progress, advantages, explores)),
         )
         with self._computing(n_steps, self.sampling_path):
-            self._scale_new_policy(segments)
-            metrics = update.apply(advantages, batch.values, explores)
-        self._replay = update.next_replay()
+            self._standardize_inputs(segments.rows)
+            with std_within_range(self._network):
+                metrics = update.apply(weights)
+            self.input_units.follow(self._network, recipe)
+        has_ends = len(segments.lengths) > self.n_envs or bool(batch.rollout.last_dones.any())
+        self._recent = self._recent.after(recipe, segments, has_ends, self.n_envs)
+        if self._recent.rule_out(batch.values, self.gamma):
+            initialization.zero_value_head(self._network, set(trainable(self._roles.baseline)))
+            self._usual_advantage_std = None
+        metrics["train/exploring"] = float(explores)
         metrics["train/entropy"] = batch.entropy
         metrics["train/value_loss"] = float((advantages**2).mean())
         metrics["train/explained_variance"] = explained_variance(batch.values, batch.values + advantages)
@@ -198,22 +225,23 @@ class EVAC(ActorCritic):
         self._report_path("gradient_path", update.gradient_path)
         self._finish_update(metrics, segments.rows, segments.rewards)
 
-    def _is_stuck(self, batch: Segments) -> bool:
-        """Take note of a batch's rewards, and say whether they are flat."""
-        self._lowest_reward = min(self._lowest_reward, float(batch.rewards.min()))
-        self._highest_reward = max(self._highest_reward, float(batch.rewards.max()))
-        if not self._steps_learned:
-            self._is_paid_to_live = pays_for_living(self._recipe, batch.rewards)
-        recent = recent_steps(batch, self._replay)
-        return novelty.is_stuck(self._recipe, recent, self._lowest_reward, self._highest_reward, self._steps_learned)
+    def _scheduled_kl(self, progress: Progress, advantages: np.ndarray, explores: bool) -> float:
+        recipe, n_steps, std = self._recipe, len(advantages), 0.0 if explores else float(advantages.std())
+        memory = 1 - n_steps / self._recent.span(recipe, n_steps)
+        ratio, self._usual_advantage_std = advantage_std_ratio(std, self._usual_advantage_std, memory)
+        budget = schedules.kl_budget(recipe, progress, n_steps, self.action_space)
+        budget *= min(ratio, recipe.most_std_ratio) if recipe.most_std_ratio else 1
+        return budget * schedules.trust(recipe, progress.lifetime_steps) if self._came_trained else budget
 
-    def _scale_new_policy(self, batch: Segments) -> None:
-        """Weights that a user has loaded or trained mean something as they are."""
-        made, self._fingerprint = self._fingerprint, None
-        is_new = made and math.isclose(made, initialization.fingerprint(self.policy), rel_tol=1e-12)
-        if is_new and self._recipe.scale_observations:
-            gather_statistics(self._network, batch.rows)  # A normalizer of the user's own comes before the layers.
-            initialization.scale_to_observations(self._network, self._recipe, batch.rows, set(self._roles.baseline))
+    def _seeks_novelty(self, batch: Segments) -> bool:
+        """Take note of a batch's rewards, and say whether the last success is too long ago."""
+        if not self.novelty:
+            return False
+        if shows_success(batch):
+            self._steps_since_success = 0
+        elif self._steps_since_success is not None:
+            self._steps_since_success += len(batch.rewards) / self.n_envs
+        return self._steps_since_success is None or self._steps_since_success >= self._recipe.novelty_patience
 
     @contextmanager
     def _learning(self) -> Iterator[None]:
@@ -232,12 +260,12 @@ class EVAC(ActorCritic):
     def _follow_attempts(self, change: str | None) -> None:
         if change is None:
             return
-        self._replay = self._usual_advantage_std = None  # They describe another policy.
+        self._recent, self._usual_advantage_std = RecentSteps(), None  # They describe another policy.
         if self.verbose >= 1:
             self.logger.info(change)
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_replay", "_attempts"]
+        return [*super()._excluded_save_params(), "_recent", "_attempts"]
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
-        return ["policy"], []
+        return ["policy", "input_units"], []

@@ -6,28 +6,16 @@ and mostly learns something else.
 
 from bisect import bisect_left
 from copy import deepcopy
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sb3_ev.algorithms.evac.recipe import EVACRecipe
 from sb3_ev.policies import initialization
 from sb3_ev.rollout.envs.steppers import Info
-from sb3_ev.rollout.envs.wrapping import time_limit
 
 if TYPE_CHECKING:
     from sb3_ev.algorithms.evac.evac import EVAC
-
-
-def pays_for_living(recipe: EVACRecipe, rewards: np.ndarray) -> bool:
-    """Given the rewards of an untrained policy: whether the task pays for a step, whatever is done in it."""
-    return bool((rewards > 0).mean() >= recipe.paid_step_share)
-
-
-class _Means(NamedTuple):
-    reward: float
-    length: float
-    truncated: float
 
 
 class _Attempt:
@@ -35,12 +23,12 @@ class _Attempt:
 
     def __init__(self, recipe: EVACRecipe, step: int) -> None:
         self._recipe = recipe
-        self._steps, self._totals = [step], [np.zeros(4)]
-        self._running = np.zeros(4)
+        self._steps, self._totals = [step], [np.zeros(2)]
+        self._running = np.zeros(2)
         self._first_reward: float | None = None
 
-    def add_episode(self, reward: float, length: int, truncated: bool) -> None:
-        self._running += 1, reward, length, truncated
+    def add_episode(self, reward: float) -> None:
+        self._running += 1, reward
 
     def end_batch(self, step: int) -> None:
         self._steps.append(step)
@@ -52,18 +40,18 @@ class _Attempt:
     def n_steps(self) -> int:
         return self._steps[-1] - self._steps[0]
 
-    def quarter(self, number: int) -> _Means | None:
-        """The means over its first to fourth quarter, or None if too few episodes ended there."""
+    def quarter(self, number: int) -> float | None:
+        """The mean reward over its first to fourth quarter, or None if too few episodes ended there."""
         first, last = (bisect_left(self._steps, self._steps[0] + self.n_steps * n // 4) for n in (number - 1, number))
-        count, *sums = self._totals[last] - self._totals[first]
-        return _Means(*(total / count for total in sums)) if count >= self._recipe.attempt_episodes else None
+        count, total = self._totals[last] - self._totals[first]
+        return total / count if count >= self._recipe.attempt_episodes else None
 
     def is_flat(self) -> bool:
         earlier, latest = self.quarter(2), self.quarter(4)
         if earlier is None or latest is None or self._first_reward is None:
             return False
-        gain = abs(latest.reward - self._first_reward)
-        return latest.reward - earlier.reward <= self._recipe.stalled_gain_share * gain
+        gain = abs(latest - self._first_reward)
+        return latest - earlier <= self._recipe.stalled_gain_share * gain
 
 
 class _Snapshot:
@@ -94,7 +82,7 @@ class Restarts:
 
     def add_episode(self, info: Info) -> None:
         if (episode := info.get("episode")) is not None:  # Monitor's, so in the task's own rewards.
-            self._attempt.add_episode(episode["r"], episode["l"], bool(info.get("TimeLimit.truncated")))
+            self._attempt.add_episode(episode["r"])
 
     def review(self, model: "EVAC") -> str | None:
         """After an update, start the policy again or go back to the best attempt, if it is time. Says what it did."""
@@ -105,18 +93,18 @@ class Restarts:
         if self._is_ahead():
             self._best = None
         has_time = model.num_timesteps < self._halfway
-        has_stalled = self._attempt.is_flat() and (self._best is not None or _wants_more(model, latest))
+        has_stalled = self._attempt.is_flat() and (self._best is not None or model.restarts)
         if (
             has_stalled
             and has_time
             and self.count < self._recipe.most_restarts
             and initialization.can_forget_actions(model._network)
         ):
-            self._best = self._best or _Snapshot(model, latest.reward)
+            self._best = self._best or _Snapshot(model, latest)
             initialization.forget_actions(model._network, self._recipe, model.policy_kwargs.get("log_std_init"))
             self._attempt = _Attempt(self._recipe, model.num_timesteps)
             self.count += 1
-            return f"The reward is flat at {latest.reward:.4g}, so the policy starts again. The best so far is kept."
+            return f"The reward is flat at {latest:.4g}, so the policy starts again. The best so far is kept."
         return self.settle() if has_stalled or not has_time else None
 
     def settle(self) -> str | None:
@@ -130,12 +118,4 @@ class Restarts:
 
     def _is_ahead(self) -> bool:
         latest = self._attempt.quarter(4)
-        return self._best is None or (latest is not None and latest.reward > self._best.reward)
-
-
-def _wants_more(model: "EVAC", latest: _Means) -> bool:
-    """A solved task is flat too. Dying early, where living pays, is the one sign of failure that needs no goal."""
-    if model.restarts is not None:
-        return model.restarts
-    share, limit = model._recipe.early_end_share, model.env and time_limit(model.env)
-    return model._is_paid_to_live and latest.truncated < share and latest.length < share * (limit or 0)
+        return self._best is None or (latest is not None and latest > self._best.reward)

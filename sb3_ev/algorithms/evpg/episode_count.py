@@ -11,7 +11,7 @@ _MOST_ENTRIES = 2**24
 
 def batch_steps(recipe: EVPGRecipe, lifetime_steps: int, is_natural: bool) -> float:
     if is_natural:
-        return recipe.steps_per_worth * schedules.batch_steps(recipe, lifetime_steps)
+        return recipe.steps_per_worth * min(schedules.batch_steps(recipe, lifetime_steps), recipe.largest_batch)
     growth = schedules.age(recipe, lifetime_steps) ** recipe.optimizer_batch_growth
     return min(recipe.first_optimizer_batch * growth, recipe.largest_optimizer_batch)
 

@@ -9,7 +9,7 @@ from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.utils import update_learning_rate
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_ev.algorithms.common import arguments
+from sb3_ev.algorithms.common import arguments, schedules
 from sb3_ev.algorithms.common.base import KL_SCHEDULE, Algorithm
 from sb3_ev.algorithms.common.recipe import RecipeValues
 from sb3_ev.algorithms.evpg import episode_count
@@ -237,6 +237,19 @@ class EpisodicAlgorithm(Algorithm[EpisodeCollector, EpisodeBuffer]):
     def _prepare_baseline(self) -> Baseline | None:
         return None
 
+    def _natural_budget(self, n_steps: int, std: float) -> float:
+        """For a batch whose advantages have this std, which is remembered. A larger batch earns a longer step."""
+        if self.target_kl is not None:
+            return self._value_now("target_kl")
+        recipe, progress, ratio = self._recipe, self._progress(n_steps), 1.0
+        if recipe.scale_kl_by_std and std:
+            ratio, usual = schedules.advantage_std_ratio(std, self._usual_advantage_std, recipe.std_memory)
+            ratio, self._usual_advantage_std = min(max(ratio, recipe.least_std_ratio), recipe.most_std_ratio), usual
+        of_batch = min(n_steps / recipe.steps_per_worth / recipe.kl_batch, recipe.most_kl_batches) ** 0.5
+        of_age = schedules.age(recipe, progress.lifetime_steps) ** -recipe.kl_decay
+        budget = schedules.kl_per_action(recipe, self.action_space) * of_batch * of_age
+        return ratio * budget * schedules.annealing_factor(recipe, progress)
+
     def _prepare_update(self, batch: Batch) -> EVPGUpdate:
         """Read the settings and their schedules."""
         self._sync_parameters(batch.episodes)
@@ -250,7 +263,7 @@ class EpisodicAlgorithm(Algorithm[EpisodeCollector, EpisodeBuffer]):
         residuals, budget = batch.targets.residuals, None
         if is_natural or self.target_kl is not None:
             std = batch.targets.unit * float(residuals.std())
-            budget = self._kl_budget(self._recipe, len(residuals), std, 1 / self._recipe.steps_per_worth)
+            budget = self._natural_budget(len(residuals), std)
         return EVPGUpdate(
             self._network,
             self._recipe,

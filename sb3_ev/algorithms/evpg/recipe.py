@@ -51,9 +51,7 @@ class EVPGRecipe(Recipe, ScheduleRecipe, NaturalStepRecipe, BaselineRecipe, Acti
     output_damping: Positive = 0.25  # The same for its output factor.
     hidden_damping: Number = 0.1  # Added to hidden layers' output factors, as a share of the last layer's.
     input_floor: Number = 0.1  # An observation's damping is at least this share of the median one's.
-    least_fisher: Positive = 1e-4  # The least that the last layer's factor counts as.
     kl_tolerance: Positive = 1.5  # A step may come out at so many budgets.
-    most_step_growth: Positive = 4.0  # The line search lengthens its first guess at most so many times.
 
     # Its starting weights
     scale_actions: Switch = True  # Start a Gaussian policy in the middle of the action range, and in its unit.

@@ -14,7 +14,7 @@ from torch import Tensor
 from sb3_ev.algorithms.evq.q_net import QNet
 from sb3_ev.algorithms.evq.recipe import EVQRecipe
 from sb3_ev.policies.distributions import MASKED
-from sb3_ev.policies.spaces import action_units, choice_counts
+from sb3_ev.policies.spaces import NO_BOUND, action_units, choice_counts
 
 
 class ActionReader(ABC):
@@ -48,7 +48,7 @@ class GaussianReader(ActionReader):
     """The action is an input, clipped as the environment gets it, and from -1 to 1."""
 
     def __init__(self, space: spaces.Box, recipe: EVQRecipe, device: torch.device) -> None:
-        arrays = space.low.ravel(), space.high.ravel(), *action_units(space, recipe.widest_half_range)
+        arrays = space.low.ravel(), space.high.ravel(), *action_units(space, NO_BOUND)
         self.low, self.high, self.middle, self.half = torch.as_tensor(np.stack(arrays), dtype=torch.float32).to(device)
         self.n_inputs = len(self.low)
 
@@ -69,11 +69,6 @@ class GaussianReader(ActionReader):
         size = (of_mean * (actions - mean)).sum(1).abs().mean().item()
         of_mean *= (self.low < actions) & (actions < self.high)
         return torch.cat([of_mean, of_mean * (actions - mean) / std], 1), size
-
-    def excess(self, parameters: Tensor) -> Tensor:
-        """For each row, how far the mean lies outside the bounds, squared. Q has no slope there to bring it back."""
-        mean, std = parameters.chunk(2, 1)
-        return ((mean - mean.detach().clamp(self.low, self.high)).square() / (self.half * std.detach())).sum(1)
 
 
 class FactoredReader(ActionReader):

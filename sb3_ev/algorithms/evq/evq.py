@@ -25,10 +25,8 @@ from sb3_ev.algorithms.evq.replay import Replay
 from sb3_ev.algorithms.evq.update import EVQUpdate
 from sb3_ev.gradients.scores import NO_EPISODE_GRADIENTS
 from sb3_ev.optim.optimizers import rolled_back_on_error, trainable
-from sb3_ev.policies import initialization
 from sb3_ev.policies.episodes import Episodes, as_tensors
 from sb3_ev.policies.fast_sampling import make_sampler
-from sb3_ev.policies.input_units import InputUnits
 from sb3_ev.policies.kinds import is_maskable
 from sb3_ev.policies.statistics import FeatureStatistics, flat_features
 from sb3_ev.support import checks
@@ -148,13 +146,11 @@ class EVQ(ActorCritic):
         arguments.check_policy(self._network)
         if self.env is not None:
             normalizer_of(self.env)
-        initialization.scale_to_actions(self._network, self._recipe, "log_std_init" not in self.policy_kwargs)
-        initialization.zero_value_head(self._network, set(self._roles.baseline))
         reader = action_reader(self.action_space, self._recipe, self.device)
         n_features = spaces.flatdim(self.observation_space)
         shape = n_features + reader.n_inputs, self.critic_arch, reader.n_outputs
         self.q_net = QNet(*shape, self._recipe.output_gain).to(self.device)
-        self.feature_statistics, self.input_units = FeatureStatistics(n_features), InputUnits()
+        self.feature_statistics = FeatureStatistics(n_features)
         self.replay_buffer = Replay(self.buffer_size)
         #: None until the Q net has been fitted to this replay, and the policy waits as long.
         self._fit: GaussNewtonFit | AdamFit | None = None
@@ -273,8 +269,9 @@ class EVQ(ActorCritic):
 
     def _fit_nets(self, update: EVQUpdate, progress: schedules.Progress) -> dict[str, float]:
         recipe = self._recipe
-        if recipe.scale_observations:
-            update.follow_units(self.input_units, self._is_untrained)
+        if self._made_sizes is not None:
+            self._standardize_inputs(update.replayed_steps(2 * recipe.policy_states))
+        self.input_units.follow(self._network, recipe)
         self._is_untrained = False
         n_rounds, self._owed_rounds = divmod(self._owed_rounds, 1)
         loss = update.fit_q_net(self._take_up_fit(), int(n_rounds), schedules.fit_step_share(recipe, progress))
@@ -304,12 +301,18 @@ class EVQ(ActorCritic):
     def _notice_other_weights(self) -> None:
         """The Q net knows nothing of a policy from elsewhere, however it came, and would lead it astray."""
         known, self._known_weights = self._known_weights, (weights := self._actor_weights())
-        if known is not None:
-            allowed = 0 if self._is_untrained else self._recipe.foreign_distance * known.norm()
-            if known.shape != weights.shape or (weights - known).norm() > allowed:
-                self._is_untrained, self._missing_steps = False, self._recipe.trusted_steps
-                self._plan_done = max(self._plan_done, self._recipe.foreign_progress)
-                self.input_units.forget()
+        if known is None or known.equal(weights):
+            return
+        if self._is_untrained:
+            is_foreign = self._edits().is_trained
+        else:
+            is_foreign = known.shape != weights.shape or bool(
+                (weights - known).norm() > self._recipe.foreign_distance * known.norm()
+            )
+        if is_foreign:
+            self._is_untrained, self._missing_steps = False, self._recipe.trusted_steps
+            self._plan_done = max(self._plan_done, self._recipe.foreign_progress)
+            self.input_units.forget()
 
     # Saving
 

@@ -2,15 +2,14 @@
 
 from dataclasses import dataclass
 
-from sb3_ev.algorithms.common.recipe import Count, CountOrZero, Number, Positive, PositiveShare, Recipe, Share, Switch
+from sb3_ev.algorithms.common.actor_critic import ActorCriticRecipe
+from sb3_ev.algorithms.common.recipe import Count, CountOrZero, Number, Positive, PositiveShare, Share, Switch
 from sb3_ev.optim.gauss_newton import ValueFitRecipe
 from sb3_ev.optim.natural import NaturalStepRecipe
-from sb3_ev.policies.initialization import ActionScalingRecipe
-from sb3_ev.policies.input_units import InputUnitsRecipe
 
 
 @dataclass(frozen=True)
-class EVQRecipe(Recipe, NaturalStepRecipe, ValueFitRecipe, ActionScalingRecipe, InputUnitsRecipe):
+class EVQRecipe(ActorCriticRecipe, NaturalStepRecipe, ValueFitRecipe):
     version = 1
 
     # The plan
@@ -31,7 +30,6 @@ class EVQRecipe(Recipe, NaturalStepRecipe, ValueFitRecipe, ActionScalingRecipe, 
     initial_std: Positive = 0.7  # As a share of half that range.
     full_std_dimensions: Positive = 3  # With more dimensions than this, each starts with less.
     least_initial_std: Number = 0.25  # But not with less than this.
-    widest_half_range: Positive = 1e9  # Half a range beyond this stands for no bounds at all.
     final_std: Positive = 0.1  # With ent_coef=None the std falls geometrically to this. initial_std holds it.
     bound_pull: Number = 1.0  # The weight that pulls a mean back inside the bounds. 0 turns it off.
     entropy_bonus: Number = 0.15  # At first, with ent_coef=None, for a policy whose std is not on that schedule.
@@ -42,7 +40,7 @@ class EVQRecipe(Recipe, NaturalStepRecipe, ValueFitRecipe, ActionScalingRecipe, 
     # Observations
     range_floor: Number = 0.2  # A feature's std counts as at least this share of its range, so rare bits stay small.
     scale_observations: Switch = True  # Scale a new policy's first layers to the features, and follow their growth.
-    actor_input_std: Positive = 0.7  # The size that the policy's inputs are brought to.
+    input_std: Positive = 0.7  # The size that the first layers' inputs are brought to.
     first_bias_std: Number = 0.5  # Without biases, tanh on centred inputs could make only odd functions.
     unit_growth: Positive = 4.0  # A feature's weights shrink once its std has grown so many times.
     observation_gain: Positive = 0.25  # The size of the Q net's features, beside actions from -1 to 1.
@@ -54,6 +52,7 @@ class EVQRecipe(Recipe, NaturalStepRecipe, ValueFitRecipe, ActionScalingRecipe, 
     recency: Positive = 1.7  # A start's age is the replay's size times a uniform number to this power. 1 is uniform.
     target_lambda: Share = 0.92  # Peng's lambda. 0 gives one-step targets.
     target_noise: Number = 1.2  # In the targets, a Gaussian's std is multiplied by this.
+    reward_limit: Number = 1000  # A freak reward counts as at most so many times the usual size. 0 sets no limit.
     target_memory: Share = 0.98  # What the targets' running mean and variance keep at each round.
 
     # Its fit
@@ -76,10 +75,7 @@ class EVQRecipe(Recipe, NaturalStepRecipe, ValueFitRecipe, ActionScalingRecipe, 
     input_damping: Positive = 0.08  # Added to a layer's input factor, as a share of its diagonal.
     output_damping: Positive = 0.25  # The same for its output factor.
     hidden_damping: Number = 0.1  # Added to hidden layers' output factors, as a share of the last layer's.
-    input_floor: Number = 0.0  # An observation's damping is at least this share of the median one's.
-    least_fisher: Positive = 1e-4  # The least that the last layer's factor counts as.
     kl_tolerance: Positive = 1.5  # A step may come out at so many budgets.
-    most_step_growth: Positive = 4.0  # The line search lengthens its first guess at most so many times.
 
     # The mix
     residual_lambda: Share = 0.9  # At 1, on whole episodes, the score estimator's mean does not depend on Q.
@@ -98,7 +94,5 @@ class EVQRecipe(Recipe, NaturalStepRecipe, ValueFitRecipe, ActionScalingRecipe, 
     value_input_damping: Positive = 0.3  # As input_damping.
     value_output_damping: Positive = 0.1  # As output_damping.
     value_hidden_damping: Number = 0.015  # As hidden_damping, times the targets' variance.
-    value_trial: Positive = 0.3  # Each layer's step alone would close the gap, so this part of their sum is tried.
     value_step_share: PositiveShare = 0.85  # A step goes this share of the way to the line's minimum.
-    value_furthest: Positive = 3.0  # It goes at most so many times as far as the trial.
     shift_values: Switch = True  # Move the output's bias to where the residuals average zero.

@@ -11,7 +11,7 @@ from gymnasium import spaces
 from torch import Tensor
 
 from sb3_ev.algorithms.evq.recipe import EVQRecipe
-from sb3_ev.policies.spaces import action_units
+from sb3_ev.policies.spaces import NO_BOUND, action_units
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def log_barrier(recipe: EVQRecipe, progress: Progress) -> float:
 def lower_std(recipe: EVQRecipe, progress: Progress, space: spaces.Space, log_std: Tensor) -> None:
     """The std falls geometrically from wherever it stands to its final value. It never rises."""
     if isinstance(space, spaces.Box):
-        final = torch.as_tensor(recipe.final_std * action_units(space, recipe.widest_half_range)[1]).log().to(log_std)
+        final = torch.as_tensor(recipe.final_std * action_units(space, NO_BOUND)[1]).log().to(log_std)
         log_std += (final - log_std).clamp(max=0) * progress.batch_share
 
 

@@ -24,10 +24,9 @@ from sb3_ev.algorithms.evq.replay import REACHED, Replay, Rows
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.optim.gauss_newton import ValueFit
 from sb3_ev.optim.kfac import Gradients
-from sb3_ev.optim.natural import NaturalStep, natural_step, score_objective
+from sb3_ev.optim.natural import NaturalStep, natural_step, score_objective, with_bound_pull
 from sb3_ev.policies.distributions import ActionDistributions
 from sb3_ev.policies.episodes import Episodes
-from sb3_ev.policies.input_units import InputUnits
 from sb3_ev.policies.values import ValueFunction
 from sb3_ev.rollout.storage.segments import Segments
 
@@ -77,13 +76,11 @@ class EVQUpdate:
         of_scores = score_objective(weights, np.full(n_rows, ent_coef / n_rows), barrier)
 
         def objective(distributions: ActionDistributions, chunk: slice) -> Tensor:
-            now = distributions.flat()
-            total = (now * slopes[chunk]).sum() + of_scores(distributions, chunk)
-            if isinstance(critic.reader, GaussianReader):
-                total = total - recipe.bound_pull / n_rows * critic.reader.excess(now).sum()
-            return total
+            return (distributions.flat() * slopes[chunk]).sum() + of_scores(distributions, chunk)
 
-        return natural_step(critic.sampler.policy, parameters, steps, objective, recipe)
+        policy = critic.sampler.policy
+        pulled = with_bound_pull(objective, policy, recipe.bound_pull / n_rows)
+        return natural_step(policy, parameters, steps, pulled, recipe)
 
     def take(self, step: NaturalStep, budget: float) -> float:
         """Fill the KL budget, unless that carries a Gaussian's mean far past the top of Q. Gives the KL divergence."""
@@ -147,14 +144,8 @@ class EVQUpdate:
         sample = Segments(function.prepare(replace(steps, lengths=[1] * n_rows)), np.zeros(n_rows, bool), values)
         ValueFit(function, critic.recipe, gamma=0, td_lambda=0).step(sample)
 
-    def follow_units(self, units: InputUnits, is_untrained: bool) -> None:
-        """Scale a new policy's first layers to the observations. Later, shrink what has outgrown its first unit."""
-        critic, recipe = self.critic, self.critic.recipe
-        if is_untrained:
-            steps = critic.steps(self._replayed(2 * recipe.policy_states))
-            units.standardize(critic.sampler.policy, steps, recipe)
-        elif critic.normalizer is None:
-            units.follow(critic.sampler.policy, critic.statistics, recipe)
+    def replayed_steps(self, count: int) -> Episodes:
+        return self.critic.steps(self._replayed(count))
 
     @cached_property
     def scores(self) -> Scores:

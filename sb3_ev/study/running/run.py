@@ -214,4 +214,6 @@ def _train(run: Run) -> Result:
     }
     if isinstance(model, Algorithm) and run.recipe:
         facts["recipe"] = model._recipe.record()
+    if probe_env is not None and not is_episodic(run.algo):
+        facts["probe_bootstraps"] = True
     return Result(recorder.rows, facts)

@@ -81,6 +81,8 @@ class RunFacts(TypedDict, total=False):
     recipe: dict[str, float]
     checksums: dict[str, float]
     reached_goal: bool
+    #: An actor-critic's probe completed cut returns with its value net. Without this, a time limit ended them.
+    probe_bootstraps: bool
     versions: dict[str, str]
 
 
@@ -195,7 +197,7 @@ class StudyFolder:
         """Every finished run, by method and in the order of the seeds."""
         manifest, stored = self.manifest(), self.facts()
         self.check_runs(stored, manifest)
-        return {method: [self._read_run(facts) for facts in runs] for method, runs in stored.items()}
+        return {method: _with_one_probe(list(map(self._read_run, runs))) for method, runs in stored.items()}
 
     def check_runs(self, stored: dict[str, list[RunFacts]], manifest: Manifest) -> None:
         """Refuse a run that was copied in from a study with other settings or another recipe."""
@@ -240,6 +242,14 @@ class StudyFolder:
 
     def _path(self, facts: RunFacts, suffix: str) -> Path:
         return self.file(facts["method"], facts["seed"], suffix)
+
+
+def _with_one_probe(runs: list[StoredRun]) -> list[StoredRun]:
+    """A row's variances are all of one estimator. Where it has both kinds, the older runs count without theirs."""
+    older = [run for run in runs if "probe_bootstraps" not in run.facts]
+    for run in older if len(older) < len(runs) else ():
+        run.curves[["probe", "variance", "without_baseline", "ratio"]] = np.nan
+    return runs
 
 
 def write_outputs(outputs: dict[Path, bytes]) -> None:

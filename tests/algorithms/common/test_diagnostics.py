@@ -35,7 +35,9 @@ def caught_in(call):
 @pytest.mark.parametrize(
     ("algorithm", "bound", "given", "warns"),
     [
-        (EVAC, 10_000, {}, True),
+        (EVAC, 100, {}, True),
+        (EVAC, 9_999, {}, True),
+        (EVAC, 25_000, {}, False),
         (EVAC, 10_000, {"log_std_init": 0}, False),
         (EVAC, 2, {}, False),
         (EVPG, 0.01, {}, True),
@@ -46,7 +48,14 @@ def caught_in(call):
 def test_noise_that_does_not_fit_the_action_range_is_named(algorithm, bound, given, warns):
     env = Toy(action_space=spaces.Box(-bound, bound, (1,)))
     messages = caught_in(lambda: small(algorithm, env, policy_kwargs=given).learn(1))
-    assert ["RescaleAction" in message for message in messages] == [True] * warns
+    assert ["log_std_init" in message for message in messages] == [True] * warns
+
+
+@pytest.mark.parametrize(("best", "warns"), [(0, True), (30, False)])
+def test_a_wide_range_of_which_the_policy_wants_little_is_named(best, warns):
+    env = Toy(action_space=spaces.Box(-50, 50, (1,)), length=1, reward=lambda action: -abs(action[0] - best))
+    messages = caught_in(lambda: small(EVAC, env, n_steps=50, target_kl=0.1).learn(600))
+    assert ["wider than the task needs" in message for message in messages] == [True] * warns
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,6 @@ RELEASED = Path(__file__).parents[2] / "released"
 TASKS = {
     "discrete": {},
     "gaussian": {"action_space": spaces.Box(0, 4, (2,))},
-    "unpaid": {"reward": lambda _: 0.0},
 }
 
 
@@ -33,12 +32,10 @@ def trained(task, changes=(), **settings):
 @pytest.mark.parametrize(
     ("task", "key", "off"),
     [
-        *(("discrete", key, False) for key in ("scale_kl_by_std", "anchor_states", "shift_values")),
-        *(("discrete", key, False) for key in ("zero_value_head", "scale_observations")),
-        *(("discrete", key, 0) for key in ("log_barrier", "replayed_share", "kl_decay")),
+        *(("discrete", key, False) for key in ("anchor_states", "shift_values", "scale_observations")),
+        *(("discrete", key, 0) for key in ("log_barrier", "replayed_share", "most_std_ratio", "entropy_bonus")),
         ("discrete", "final_annealing", 1),
         ("gaussian", "scale_actions", False),
-        ("unpaid", "novelty", False),
     ],
 )
 def test_each_switch_turns_something_off(task, key, off):
@@ -103,8 +100,9 @@ def test_a_saved_model_keeps_its_recipe_through_a_retune(monkeypatch):
         first_kl: EVACRecipe.__annotations__["first_kl"] = 0.5
 
     monkeypatch.setattr(EVAC, "_recipe_class", Retuned)
-    assert EVAC.load(file).recipe == {"first_kl": 0.055, "value_steps": 5}
-    assert EVAC.load(file, recipe={"novelty": False})._recipe == Retuned(first_kl=0.055, value_steps=5, novelty=False)
+    assert EVAC.load(file).recipe == {"first_kl": EVACRecipe.first_kl, "value_steps": 5}
+    expected = Retuned(first_kl=EVACRecipe.first_kl, value_steps=5, log_barrier=0)
+    assert EVAC.load(file, recipe={"log_barrier": 0})._recipe == expected
     with pytest.warns(UserWarning, match="old_trick is retired"):
         assert EVAC("MlpPolicy", Toy(), recipe={"old_trick": 1})._recipe == Retuned()
 
@@ -113,5 +111,6 @@ def test_a_saved_model_keeps_its_recipe_through_a_retune(monkeypatch):
 def test_a_model_from_before_recipes_has_the_first(algorithm):
     model = algorithm.load(RELEASED / f"model-format-2-{algorithm.__name__.lower()}.zip")
     first = json.loads((RELEASED / "recipes.json").read_text())[algorithm._recipe_class.__name__][0]
-    assert model._recipe.record() | {"version": 1} == first
+    kept = first.keys() - {"version", *model._recipe.retired}
+    assert {key: getattr(model._recipe, key) for key in kept} == {key: first[key] for key in kept}
     assert EVACRecipe.unrecorded({"ent_coef": 0.01})["log_barrier"] == 0

@@ -22,8 +22,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from toys import TINY, VECTOR, Counter, Masked, Recall, Toy, Watch, actor_parameters, assert_close, flat, weights
 
 from sb3_ev import EVAC, EVPG, GradientVarianceCallback, Reinforce, evs
-from sb3_ev.algorithms.evac.novelty import is_stuck
-from sb3_ev.algorithms.evac.recipe import EVACRecipe
+from sb3_ev.algorithms.evac.novelty import shows_success
 from sb3_ev.rollout.storage.segments import Segments
 
 IMAGE = spaces.Box(0, 255, (36, 36, 3), np.uint8)
@@ -246,27 +245,35 @@ class Ladder(gym.Env):
         return np.float32([self.height]), float(self.height == 20), self.height == 20, self.time == 40, {}
 
 
-def test_a_reward_out_of_chances_reach_is_found():
-    assert mean_reward(small(Ladder(), n_steps=200, stats_window_size=20).learn(6000)) > 0.8
+def test_novelty_finds_a_reward_out_of_chances_reach():
+    assert mean_reward(small(Ladder(), n_steps=200, novelty=True, stats_window_size=20).learn(6000)) > 0.8
+    assert small(Ladder()).learn(1).logger.name_to_value["train/exploring"] == 0
 
 
 @pytest.mark.parametrize(
-    ("rewards", "goes_on", "lowest", "highest", "steps", "expected"),
+    ("rewards", "goes_on", "expected"),
     [
-        ([0], False, 0, 0, 10**6, True),
-        ([0], True, 0, 1, 10**6, True),
-        ([0], True, -1, 0, 0, False),
-        ([1], True, 1, 1, 0, False),
-        ([-1], True, -1, -1, 10**6, True),
-        ([-1], False, -1, -1, 0, False),
-        ([-1] * 19 + [-100], True, -100, -1, 0, True),
-        ([-1] * 19 + [-100], True, -100, -1, 10**6, False),
-        ([-1, -2], True, -2, -1, 0, False),
+        ([0, 0, 0], False, False),
+        ([0, 0, 1], True, True),
+        ([1, 1, 1], True, True),
+        ([-1, -1, -1], True, False),
+        ([-1, -1, -1], False, True),
+        ([-1, -1, -100], True, False),
     ],
 )
-def test_novelty_is_sought_only_where_flat_rewards_are_no_success(rewards, goes_on, lowest, highest, steps, expected):
-    batch = Segments(None, np.array([goes_on]), np.array(rewards))
-    assert is_stuck(EVACRecipe(), [batch], lowest, highest, steps) == expected
+def test_what_counts_as_a_success(rewards, goes_on, expected):
+    assert shows_success(Segments(None, np.array([goes_on]), np.array(rewards))) == expected
+
+
+def test_novelty_waits_for_each_environments_steps_and_not_for_their_sum():
+    def make():
+        return (env := Toy(length=99, reward=lambda _: float(env.n_steps == 15)))
+
+    model = small(make_vec_env(make, 8), n_steps=10, novelty=True, recipe={"novelty_patience": 30})
+    found = [
+        model.learn(1, None, None, reset_num_timesteps=False).logger.name_to_value["train/exploring"] for _ in range(6)
+    ]
+    assert found == [1, 0, 0, 0, 1, 1]
 
 
 def test_a_callback_finds_and_changes_earlier_steps_in_the_buffer():

@@ -2,7 +2,6 @@
 
 import io
 
-import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -21,9 +20,8 @@ QUICK = {"attempt_steps": ATTEMPT, "log_barrier": 0}
 class Wages(Toy):
     """Episodes of ten steps. Each attempt's worth of steps has its own wage, whatever the policy does."""
 
-    def __init__(self, *wages, limit=100):
+    def __init__(self, *wages):
         super().__init__(length=10, reward=lambda _: wages[min((self.n_steps - 1) // ATTEMPT, len(wages) - 1)])
-        self.limited = gym.wrappers.TimeLimit(self, limit) if limit else self
 
 
 class Diary(Watch):
@@ -40,6 +38,7 @@ class Diary(Watch):
 
 
 def train(env, n_steps, diary=None, **settings):
+    settings = {"restarts": True} | settings
     model = EVAC("MlpPolicy", env, n_steps=250, seed=0, policy_kwargs=TINY, criterion="a2c", recipe=QUICK, **settings)
     diary = diary or Diary()
     return model.learn(n_steps, diary), diary
@@ -48,19 +47,16 @@ def train(env, n_steps, diary=None, **settings):
 @pytest.mark.parametrize(
     ("env", "setting", "n_steps", "expected"),
     [
-        (Wages(1), None, 2250, [1000]),
-        (Wages(1), None, 2000, []),  # No time for a second attempt.
+        (Wages(1), True, 2250, [1000]),
+        (Wages(1), True, 2000, []),  # No time for a second attempt.
         (Wages(1), False, 2250, []),
-        (Wages(1, limit=20), None, 2250, []),  # It lives long enough.
-        (Wages(1, limit=5), None, 2250, []),
-        (Wages(1, limit=None), None, 2250, []),
-        (Wages(-1), None, 2250, []),  # To end early may be the goal.
-        (Wages(-1, limit=None), True, 2250, [1000]),
-        (Wages(1), None, 8250, [1000, 2000, 3000]),
+        (Wages(1), None, 2250, []),
+        (Wages(-1), True, 2250, [1000]),
+        (Wages(1), True, 8250, [1000, 2000, 3000]),
     ],
 )
 def test_when_the_policy_starts_again(env, setting, n_steps, expected):
-    assert train(env.limited, n_steps, restarts=setting)[1].blank_at == expected
+    assert train(env, n_steps, restarts=setting)[1].blank_at == expected
 
 
 def test_a_reward_that_still_rises_is_left_alone():
@@ -69,15 +65,15 @@ def test_a_reward_that_still_rises_is_left_alone():
 
 
 def test_a_worse_attempt_gives_way_to_the_best_and_a_better_one_stays():
-    first = weights(train(Wages(2).limited, 1000, target_kl=0.01, ent_coef=0.01)[0])
+    first = weights(train(Wages(2), 1000, target_kl=0.01, ent_coef=0.01)[0])
     for wage, goes_back in ((1, True), (3, False)):
-        _, diary = train(Wages(2, wage).limited, 2250, target_kl=0.01, ent_coef=0.01)
+        _, diary = train(Wages(2, wage), 2250, target_kl=0.01, ent_coef=0.01)
         assert torch.equal(diary.weights[2000], first) == goes_back
 
 
 def test_an_interrupted_attempt_loses_neither_the_weights_nor_their_statistics():
     def env():
-        return VecNormalize(make_vec_env(lambda: Wages(2, 1).limited, seed=0))
+        return VecNormalize(make_vec_env(lambda: Wages(2, 1), seed=0))
 
     def interrupt(callback):
         if callback.num_timesteps == 1400:
@@ -95,13 +91,13 @@ def test_an_interrupted_attempt_loses_neither_the_weights_nor_their_statistics()
 def test_new_environments_get_the_best_attempt_and_a_new_count():
     def move(_):
         if diary.model.num_timesteps == 1250:
-            diary.model.set_env(Wages(0.5).limited)
+            diary.model.set_env(Wages(0.5))
 
     settings = {"target_kl": 0.01, "ent_coef": 0.01}
     played = {}
     diary = Diary(batch=move, step=lambda c: played.setdefault(c.num_timesteps, weights(c.model)) is not None)
-    train(Wages(2, 1).limited, 2500, diary, **settings)
-    assert torch.equal(played[1251], weights(train(Wages(2).limited, 1000, **settings)[0]))
+    train(Wages(2, 1), 2500, diary, **settings)
+    assert torch.equal(played[1251], weights(train(Wages(2), 1000, **settings)[0]))
     assert not torch.equal(weights(diary.model), played[1251])
 
 
@@ -115,16 +111,16 @@ def test_a_gaussian_policy_starts_again_as_it_first_did(given, deviation):
 
 
 def test_a_frozen_head_is_never_blanked():
-    model = EVAC("MlpPolicy", Wages(1).limited, n_steps=250, policy_kwargs=TINY, restarts=True, recipe=QUICK)
+    model = EVAC("MlpPolicy", Wages(1), n_steps=250, policy_kwargs=TINY, restarts=True, recipe=QUICK)
     model.policy.action_net.requires_grad_(False)
     with pytest.warns(UserWarning, match="restarts=True has no effect"):
         model.learn(2250, diary := Diary())
     assert diary.blank_at == []
 
 
-def test_a_loaded_model_remembers_that_living_pays():
-    train(Wages(1).limited, 250)[0].save(file := io.BytesIO())
-    EVAC.load(file, Wages(1).limited).learn(2250, diary := Diary())
+def test_a_loaded_model_still_restarts():
+    train(Wages(1), 250)[0].save(file := io.BytesIO())
+    EVAC.load(file, Wages(1)).learn(2250, diary := Diary())
     assert diary.blank_at == [1000]
 
 

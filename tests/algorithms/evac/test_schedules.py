@@ -4,7 +4,6 @@ import io
 
 import numpy as np
 import pytest
-import torch
 from gymnasium import spaces
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,45 +13,36 @@ from sb3_ev import EVAC
 from sb3_ev.algorithms.common import schedules
 from sb3_ev.algorithms.common.schedules import Progress
 from sb3_ev.algorithms.evac.recipe import EVACRecipe
-from sb3_ev.algorithms.evac.schedules import entropy_bonus, log_barrier
+from sb3_ev.algorithms.evac.schedules import entropy_bonus, kl_budget, log_barrier
 
 RECIPE = EVACRecipe()
 lives, shares = st.integers(1, 10**8), st.floats(0, 1)
 
 
 def first_call(n, done):
-    """The progress, age and annealing factor in a model's first call to learn."""
-    return Progress(n, n, done), 1 + n / 20_000, 1 - 0.9 * done
+    """The progress and the annealing factor in a model's first call to learn."""
+    return Progress(n, n, done), 1 - 0.9 * done
 
 
-@pytest.mark.parametrize(("n", "expected"), [(0, 360), (300_000, 720), (10**8, 2048)])
+@pytest.mark.parametrize(("n", "expected"), [(0, 360), (300_000, 720)])
 def test_the_batch(n, expected):
     assert schedules.batch_steps(RECIPE, n) == expected
 
 
 @given(lives, shares, st.integers(2, 20_000), st.integers(1, 9))
 def test_the_kl_budget(n, done, batch, dimensions):
-    progress, age, annealing = first_call(n, done)
-    expected = 0.055 * age**-0.25 * annealing * np.sqrt(dimensions * min(batch / 512, 8))
+    progress, annealing = first_call(n, done)
+    expected = 0.13 * annealing * np.sqrt(dimensions * min(batch / (360 * (1 + n / 20_000) ** 0.25), 8))
     for space, share in ((spaces.Box(-1, 1, (dimensions,)), 1), (spaces.MultiBinary(dimensions), 0.35)):
-        assert schedules.kl_budget(RECIPE, progress, batch, space) == pytest.approx(share * expected)
+        assert kl_budget(RECIPE, progress, batch, space) == pytest.approx(share * expected, rel=2e-3)
 
 
-@given(lives, shares, st.floats(0.01, 2))
-def test_the_bonuses(n, done, entropy):
-    progress, age, annealing = first_call(n, done)
-    fading = age**-0.3 * annealing**0.7
-    assert entropy_bonus(RECIPE, progress, spaces.Box(-1, 1, (5,)), entropy) == pytest.approx(0.035 * fading / 5)
-    floor = 0.8 * annealing / (1 + n / 8000) * np.log(12)
-    expected = 0.025 * fading * min(max((floor / entropy) ** 2, 1), 30)
-    assert entropy_bonus(RECIPE, progress, spaces.MultiDiscrete([3, 4]), entropy) == pytest.approx(expected)
-    assert log_barrier(RECIPE, progress) == pytest.approx(0.02 * age**-0.3 * annealing)
-
-
-def test_the_entropy_floor_counts_only_the_allowed_choices():
-    progress, masks = Progress(0, 0, 0), torch.tensor([[True, True] + [False] * 98])
-    assert entropy_bonus(RECIPE, progress, spaces.Discrete(100), np.log(2), masks) == 0.025
-    assert entropy_bonus(RECIPE, progress, spaces.Discrete(100), 0.4 * np.log(2), masks) == pytest.approx(0.1)
+@given(lives, shares)
+def test_the_bonuses(n, done):
+    progress, annealing = first_call(n, done)
+    assert entropy_bonus(RECIPE, progress, spaces.Box(-1, 1, (5,))) == pytest.approx(0.04 * annealing / 5)
+    assert entropy_bonus(RECIPE, progress, spaces.Discrete(7)) == pytest.approx(0.04 * annealing)
+    assert log_barrier(RECIPE, progress) == pytest.approx(0.02 * annealing)
 
 
 def test_a_short_call_in_a_long_life_hardly_anneals():
@@ -61,17 +51,17 @@ def test_a_short_call_in_a_long_life_hardly_anneals():
 
 @pytest.mark.parametrize(
     ("std", "usual", "expected"),
-    [(3, None, (1, 3)), (2, 1, (2 / 1.1, 1.1)), (91, 1, (2, 10)), (0.01, 10, (0.1, 9.001)), (0, 4, (1, 4))],
+    [(3, None, (1, 3)), (2, 1, (2 / 1.1, 1.1)), (0, 4, (1, 4))],
 )
 def test_the_advantage_std_ratio(std, usual, expected):
-    assert schedules.advantage_std_ratio(RECIPE, std, usual) == pytest.approx(expected)
+    assert schedules.advantage_std_ratio(std, usual, 0.9) == pytest.approx(expected)
 
 
 def test_a_model_logs_what_the_formulas_give():
     model = EVAC("MlpPolicy", Toy(action_space=spaces.Box(-1, 1, (4,))), n_steps=128, policy_kwargs=TINY)
-    logged, age = model.learn(128, log_interval=None).logger.name_to_value, 1 + 128 / 20_000
-    assert logged["train/target_kl"] == pytest.approx(0.055 * age**-0.25 * 0.1 * np.sqrt(4 * 128 / 512))
-    assert logged["train/ent_coef"] == pytest.approx(0.035 * age**-0.3 * 0.1**0.7 / 4)
+    logged = model.learn(128, log_interval=None).logger.name_to_value
+    assert logged["train/target_kl"] == pytest.approx(0.13 * 0.1 * np.sqrt(4 * 128 / 360))
+    assert logged["train/ent_coef"] == pytest.approx(0.04 * 0.1 / 4)
 
 
 def test_a_run_that_is_resumed_twice_anneals_as_the_whole_one():
@@ -80,7 +70,7 @@ def test_a_run_that_is_resumed_twice_anneals_as_the_whole_one():
         model = EVAC.load(file, Toy(action_space=model.action_space)) if file else model
         stop = Watch(lambda callback, end=end: callback.num_timesteps <= end)
         model.learn(500 - model.num_timesteps, stop, reset_num_timesteps=False)
-        expected = 0.035 * (1 + end / 20_000) ** -0.3 * (1 - 0.9 * end / 500) ** 0.7
+        expected = 0.04 * (1 - 0.9 * end / 500)
         assert model.logger.name_to_value["train/ent_coef"] == pytest.approx(expected, rel=0.02)
         model.num_timesteps = end  # Not the step past it at which the callback stopped.
         model.save(file := io.BytesIO())

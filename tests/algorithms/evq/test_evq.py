@@ -209,7 +209,8 @@ def test_a_loaded_model_has_the_same_q_net():
     model.save(file := io.BytesIO())
     expected, found = model.get_parameters(), EVQ.load(file).get_parameters()
     for name in ("q_net", "feature_statistics", "input_units"):
-        assert flat(found[name].values()).equal(flat(expected[name].values()))
+        assert expected[name]
+        torch.testing.assert_close(found[name], expected[name], rtol=0, atol=0)
 
 
 def test_each_of_sacs_arguments_works_or_names_its_replacement():

@@ -45,13 +45,13 @@ def retune(monkeypatch):
 
 def test_a_studys_recipe_goes_to_the_families_that_have_its_keys_and_a_variants_adds_to_it(capsys):
     slow = Variant("slow", "evac", {"recipe": "dict(first_kl=1e-3)"})
-    study(["evv", "evac", slow], recipe={"novelty": False})
+    study(["evv", "evac", slow], recipe={"anchor_states": False})
     assert recipe_of("evv") == EVPG._recipe_class().record()
-    assert recipe_of("evac") == TODAY(novelty=False).record()
-    assert recipe_of("slow") == TODAY(novelty=False, first_kl=0.001).record()
+    assert recipe_of("evac") == TODAY(anchor_states=False).record()
+    assert recipe_of("slow") == TODAY(anchor_states=False, first_kl=0.001).record()
     assert "Not applied to evv: n_steps, recipe." in capsys.readouterr().err
-    with pytest.raises(ValueError, match="novelty is False there and True here"):
-        study(recipe={"novelty": True})
+    with pytest.raises(ValueError, match="anchor_states is False there and True here"):
+        study(recipe={"anchor_states": True})
     study(["evv", "evac"], out="both", recipe={"first_kl": 0.2})
     assert recipe_of("evv", folder="both")["first_kl"] == recipe_of("evac", folder="both")["first_kl"] == 0.2
 
@@ -59,11 +59,11 @@ def test_a_studys_recipe_goes_to_the_families_that_have_its_keys_and_a_variants_
 @pytest.mark.parametrize(
     ("methods", "recipe", "message"),
     [
-        (["evv", "evac"], {"novelti": False}, "Did you mean 'novelty'"),
+        (["evv", "evac"], {"anchor_state": False}, "Did you mean 'anchor_states'"),
         (["evac"], {"centring_memory": 0.5}, "No recipe in this study has a key 'centring_memory'"),
-        (["evv", "evac"], {"novelty": False, "centring_memory": 0.5}, "in a variant"),
+        (["evv", "evac"], {"anchor_states": False, "centring_memory": 0.5}, "in a variant"),
         (["evac"], {"first_kl": 0}, "first_kl must be"),
-        (["evac", Variant("x", "evv", {"recipe": {"novelty": False}})], None, "no key 'novelty'"),
+        (["evac", Variant("x", "evv", {"recipe": {"anchor_states": False}})], None, "no key 'anchor_states'"),
         ([Variant("x@recipe-2", "evac")], None, "another name"),
     ],
 )
@@ -123,17 +123,27 @@ def test_a_run_of_another_recipe_that_is_copied_in_is_refused(retune, version, m
         report("study")
 
 
-def test_runs_from_before_recipes_were_stored_go_on_as_they_were_made(retune):
-    """A given ent_coef turned the log barrier off then."""
-    methods = ["evac", Variant("bonus", "evac", {"ent_coef": 0.01})]
-    study(methods)
+def test_runs_from_before_recipes_were_stored_are_of_the_first_version():
+    study(["evv", "evac"])
     for path in Path("study").rglob("seed-0.json"):
         facts = json.loads(path.read_text())
         del facts["recipe"], facts["hyperparams"]["recipe"]
         path.write_text(json.dumps(facts))
-    retune(1)
-    assert study([*methods, "evac-a2c"], seeds=2)["seeds"].tolist() == [2, 2, 2]
-    barriers = [recipe_of(row, 1)["log_barrier"] for row in ("evac", "evac-a2c", "bonus")]
-    assert barriers == [TODAY().log_barrier, TODAY().log_barrier, 0]
-    retune(2)
-    assert study()["seeds"].to_dict() == {"evac": 2, "evac@recipe-2": 1, "evac-a2c": 2, "bonus": 2}
+    assert study(["evv", "evac"], seeds=2)["seeds"].to_dict() == {
+        "evv": 2,
+        "evac": 1,
+        f"evac@recipe-{TODAY.version}": 2,
+    }
+
+
+def test_probes_that_ended_returns_at_a_time_limit_are_not_pooled_with_later_ones():
+    def ratio(seeds, out):
+        options = {"seeds": seeds, "n_timesteps": 128, "probes": 1, "probe_episodes": 4, "out": out}
+        return compare("CartPole-v1", "evac", hyperparams={"n_steps": 64}, **options).summary.loc["evac", "ratio"]
+
+    first = ratio([0], "study")
+    facts = json.loads((path := Path("study/runs/evac/seed-0.json")).read_text())
+    del facts["probe_bootstraps"]
+    path.write_text(json.dumps(facts))
+    assert ratio([0], "study") == first
+    assert ratio([0, 1], "study") == ratio([1], "other") != first

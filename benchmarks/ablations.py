@@ -1,0 +1,109 @@
+"""What each part of EVAC or EVQ gives, over both suites: python benchmarks/ablations.py evac --runs 220
+
+Each run leaves out a random quarter of the parts, and a regression tells their effects apart. So every run counts for
+every part, which a study of one part at a time cannot match. It resumes if repeated, and copies of it share the runs.
+"""
+
+import argparse
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+import wide_tasks  # noqa: F401 (it registers them)
+import yaml
+from stable_baselines3.common.env_util import make_vec_env
+
+from sb3_ev.algorithms import ALGORITHMS
+
+HERE = Path(__file__).parent
+SCALE = {
+    task: ends
+    for name in ("suite", "wide")
+    for task, ends in yaml.safe_load((HERE / f"{name}-scale.yml").read_text()).items()
+}
+FIRST_SEED, LEFT_OUT = 1000, 0.25
+ARGUMENTS = {"criterion", "mix"}
+SHARED = {
+    "scaling the observations": {"scale_observations": False},
+    "less noise for many dimensions": {"full_std_dimensions": 1e9},
+    "the log barrier": {"log_barrier": 0},
+    "the entropy bonus": {"entropy_bonus": 0},
+    "the pull at the bounds": {"bound_pull": 0},
+}
+PARTS = {
+    "evac": SHARED
+    | {
+        "the criterion": {"criterion": "a2c"},
+        "earlier steps in the value fit": {"replayed_share": 0},
+        "earlier states in the policy's step": {"anchor_states": False},
+        "the shift of the values": {"shift_values": False},
+        "the std ratio": {"most_std_ratio": 0},
+        "annealing": {"final_annealing": 1},
+        "the batch's growth": {"batch_growth": 0},
+        "the cut-off of advantages": {"advantage_clip": 1e9},
+    },
+    "evq": SHARED
+    | {
+        "the chosen mix": {"mix": 0},
+        "the falling budget": {"final_kl_share": 1},
+        "the falling std": {"final_std": 1},
+        "the falling fit": {"final_fit_share": 1},
+        "the cut at Q's top": {"most_overshoot": 0},
+        "the bias towards recent steps": {"recency": 1},
+    },
+}
+
+
+def run(algorithm, index, n_steps):
+    parts, task, seed = PARTS[algorithm], list(SCALE)[index % len(SCALE)], FIRST_SEED + index
+    rng = np.random.default_rng(seed)
+    left_out = [part for part in parts if rng.random() < LEFT_OUT]
+    recipe = {key: value for part in left_out for key, value in parts[part].items()}
+    arguments = {key: recipe.pop(key) for key in ARGUMENTS & recipe.keys()}
+    env = make_vec_env(task, env_kwargs={"render_mode": None})
+    ALGORITHMS[algorithm]("MlpPolicy", env, seed=seed, recipe=recipe, **arguments).learn(n_steps, log_interval=None)
+    rewards, ends = np.array(env.envs[0].get_episode_rewards()), np.cumsum(env.envs[0].get_episode_lengths())
+    poor, good = SCALE[task]["random"], SCALE[task]["good"]
+    return {
+        "task": task,
+        "left_out": left_out,
+        "score": 100 * (rewards[ends > 0.9 * ends[-1]].mean() - poor) / (good - poor),
+    }
+
+
+def effects(runs, parts):
+    """Least squares on the parts, with a level for each task, and White's errors, since tasks differ in noise."""
+    present = pd.DataFrame({part: [part not in each for each in runs.left_out] for part in parts})
+    design = pd.concat([present, pd.get_dummies(runs.task)], axis=1).to_numpy(float)
+    solver = np.linalg.pinv(design)
+    found = solver @ runs.score.to_numpy()
+    squares = (runs.score.to_numpy() - design @ found) ** 2 * len(runs) / max(len(runs) - design.shape[1], 1)
+    table = pd.DataFrame({"gain": found, "standard_error": np.sqrt(solver**2 @ squares)})[: len(parts)]
+    return table.set_axis(pd.Index(parts, name="part")).sort_values("gain", ascending=False).round(1)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("algorithm", choices=PARTS)
+    parser.add_argument("--runs", type=int, default=220)
+    parser.add_argument("--n-timesteps", type=int, default=50_000)
+    options = parser.parse_args()
+    folder = Path(f"studies/ablations-{options.algorithm}-{options.n_timesteps}")
+    folder.mkdir(parents=True, exist_ok=True)
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    for index in range(options.runs):
+        if not (path := folder / f"{index}.json").exists():
+            path.touch()  # An empty file claims the run.
+            try:
+                path.write_text(json.dumps(run(options.algorithm, index, options.n_timesteps)))
+            except BaseException:
+                path.unlink()
+                raise
+    runs = pd.DataFrame(json.loads(text) for path in folder.glob("*.json") if (text := path.read_text()))
+    table = effects(runs, list(PARTS[options.algorithm]))
+    table.to_csv(folder / "summary.csv")
+    print(f"{len(runs)} runs\n{table}")
