@@ -5,40 +5,34 @@
 #
 # Each goes to studies/NAME and resumes if repeated. Later flags win, so "--seeds 40 --jobs 8" makes one larger.
 set -euf
-name=${1:?Name a study from the manual, such as suite, race-cartpole or paper-acrobot}
+name=${1:?Name a study from the manual, such as suites, race-cartpole or paper-acrobot}
 shift
 here=$(dirname "$0")
 export PYTHONPATH="$here${PYTHONPATH:+:$PYTHONPATH}"
 untuned="--conf-file defaults --probes 0"
 
-# Ten tasks, one setting for all. They need the box2d and mujoco extras.
-suite() {
-  sb3-ev compare $untuned --out "studies/$name" --scale "$here/suite-scale.yml" \
-    --env CartPole-v1 Acrobot-v1 Pendulum-v1 LunarLander-v3 FrozenLake-v1 \
-      InvertedDoublePendulum-v5 Reacher-v5 Hopper-v5 Swimmer-v5 HalfCheetah-v5 "$@"
-}
-if [ "$name" = suite ]; then
-  suite --seeds 5 --methods evv natural=evv step:natural discount_steps:False "$@"
-  suite --seeds 3 --methods evac evq sb3-ppo-defaults sb3-trpo-defaults "$@"
-  exit
-elif [ "$name" = suite-controls ]; then
-  suite --seeds 5 --methods undiscounted=evv discount_steps:False "$@"
-  exit
-fi
-
-# The tasks of a scale file. Those of other packages need the wide extra.
+# The tasks of some scale files. They need the box2d, mujoco and wide extras.
+tasks() { grep -hv '^#' "$@" | cut -d: -f1; }
 scaled() {
-  scale="$here/$1-scale.yml"
+  scale=$1
   shift
-  sb3-ev compare $untuned --gym-packages wide_tasks --out "studies/$name" --scale "$scale" \
-    --env $(grep -v '^#' "$scale" | cut -d: -f1) "$@"
+  sb3-ev compare $untuned --gym-packages wide_tasks --out "studies/$name" --scale "$scale" --env $(tasks "$scale") "$@"
 }
+suite() { scaled "$here/suite-scale.yml" "$@"; }
 cheap="--env Pendulum-v1 LunarLander-v3 HalfCheetah-v5"
 late="recipe:dict(residual_lambda=0.98)"
 case $name in
-  wide) scaled wide --seeds 3 --methods evq evac sb3-ppo-defaults "$@" ;;
-  held-out) scaled held-out --seeds 1 --methods evq evac evv sb3-ppo-defaults "$@" ;;
-  evq-ratio) scaled wide --seeds 1 --methods harder=evq replay_ratio:120 "critic_arch:[128,128]" \
+  suites) mkdir -p studies
+    cat "$here/suite-scale.yml" "$here/wide-scale.yml" > studies/suites-scale.yml
+    scaled studies/suites-scale.yml --seeds 3 --methods evv evac evq sb3-ppo-defaults "$@"
+    for each in suite wide; do
+      sb3-ev plot studies/suites --env $(tasks "$here/$each-scale.yml") --out "studies/suites-$each"
+    done ;;
+  suite) suite --seeds 5 --methods evv natural=evv step:natural discount_steps:False "$@"
+    suite --seeds 3 --methods sb3-trpo-defaults "$@" ;;
+  suite-controls) suite --seeds 5 --methods undiscounted=evv discount_steps:False "$@" ;;
+  held-out) scaled "$here/held-out-scale.yml" --seeds 1 --methods evv evac evq sb3-ppo-defaults "$@" ;;
+  evq-ratio) scaled "$here/wide-scale.yml" --seeds 1 --methods harder=evq replay_ratio:120 "critic_arch:[128,128]" \
     --env $(grep -o '^dm_control[^:]*' "$here/wide-scale.yml") "$@" ;;
   long) sb3-ev compare $untuned --out studies/long --seeds 2 --n-timesteps 1000000 --methods evq evac \
     --env HalfCheetah-v5 Hopper-v5 Walker2d-v5 "$@" ;;
