@@ -1,7 +1,7 @@
-"""What each part of EVAC or EVQ gives, over both suites: python benchmarks/ablations.py evac --runs 220
+"""What each part of EVAC or EVQ gives, over both suites: python benchmarks/ablations.py evac [--parts NAME ...]
 
-Each run leaves out a random quarter of the parts, and a regression tells their effects apart. So every run counts for
-every part, which a study of one part at a time cannot match. It resumes if repeated, and copies of it share the runs.
+Each run leaves out a random quarter of the parts, or half of those named, and a regression tells their effects apart.
+So every run counts for every part. It resumes if repeated, and copies of it share the runs.
 """
 
 import argparse
@@ -24,7 +24,7 @@ SCALE = {
     for name in ("suite", "wide")
     for task, ends in yaml.safe_load((HERE / f"{name}-scale.yml").read_text()).items()
 }
-FIRST_SEED, LEFT_OUT = 1000, 0.25
+WITH_ALL_PARTS = {"evac": {"criterion": "evs"}, "evq": {}}
 ARGUMENTS = {"criterion", "mix"}
 SHARED = {
     "scaling the observations": {"scale_observations": False},
@@ -57,12 +57,12 @@ PARTS = {
 }
 
 
-def run(algorithm, index, n_steps):
-    parts, task, seed = PARTS[algorithm], list(SCALE)[index % len(SCALE)], FIRST_SEED + index
+def run(algorithm, named, index, n_steps):
+    parts, task, seed = PARTS[algorithm], list(SCALE)[index % len(SCALE)], (2000 if named else 1000) + index
     rng = np.random.default_rng(seed)
-    left_out = [part for part in parts if rng.random() < LEFT_OUT]
+    left_out = [part for part in named or parts if rng.random() < (0.5 if named else 0.25)]
     recipe = {key: value for part in left_out for key, value in parts[part].items()}
-    arguments = {key: recipe.pop(key) for key in ARGUMENTS & recipe.keys()}
+    arguments = WITH_ALL_PARTS[algorithm] | {key: recipe.pop(key) for key in ARGUMENTS & recipe.keys()}
     env = make_vec_env(task, env_kwargs={"render_mode": None})
     ALGORITHMS[algorithm]("MlpPolicy", env, seed=seed, recipe=recipe, **arguments).learn(n_steps, log_interval=None)
     rewards, ends = np.array(env.envs[0].get_episode_rewards()), np.cumsum(env.envs[0].get_episode_lengths())
@@ -88,10 +88,13 @@ def effects(runs, parts):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("algorithm", choices=PARTS)
+    parser.add_argument("--parts", nargs="+", default=[], metavar="NAME")
     parser.add_argument("--runs", type=int, default=220)
     parser.add_argument("--n-timesteps", type=int, default=50_000)
     options = parser.parse_args()
-    folder = Path(f"studies/ablations-{options.algorithm}-{options.n_timesteps}")
+    if unknown := set(options.parts) - PARTS[options.algorithm].keys():
+        parser.error(f"There is no part {unknown.pop()!r}. Choose from {list(PARTS[options.algorithm])}.")
+    folder = Path("studies", "-".join(["ablations", options.algorithm, str(options.n_timesteps), *options.parts]))
     folder.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
@@ -99,11 +102,11 @@ if __name__ == "__main__":
         if not (path := folder / f"{index}.json").exists():
             path.touch()  # An empty file claims the run.
             try:
-                path.write_text(json.dumps(run(options.algorithm, index, options.n_timesteps)))
+                path.write_text(json.dumps(run(options.algorithm, options.parts, index, options.n_timesteps)))
             except BaseException:
                 path.unlink()
                 raise
     runs = pd.DataFrame(json.loads(text) for path in folder.glob("*.json") if (text := path.read_text()))
-    table = effects(runs, list(PARTS[options.algorithm]))
+    table = effects(runs, options.parts or list(PARTS[options.algorithm]))
     table.to_csv(folder / "summary.csv")
     print(f"{len(runs)} runs\n{table}")

@@ -20,6 +20,8 @@ every_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS.values())
 def small(algorithm, env, policy="MlpPolicy", **settings):
     """A model that updates after every ten steps or so."""
     batch = {"n_episodes": 2} if algorithm._description.whole_episodes else {"n_steps": 10}
+    if algorithm is EVAC:
+        batch["criterion"] = "evs"  # It does all that the default does, and more.
     if algorithm is EVQ:
         batch |= {"learning_starts": 0, "critic_arch": [8], "replay_ratio": 8}
         batch["recipe"] = {"sequences": 4, "sequence_length": 8, "policy_states": 30, "trusted_steps": 0}

@@ -12,7 +12,7 @@ from sb3_ev.algorithms.common.description import (
 
 
 def _label(settings: Settings) -> list[str]:
-    criterion = [] if settings.get("criterion") == "evs" else [criterion_label(settings)]
+    criterion = [] if settings.get("criterion") == "a2c" else [criterion_label(settings)]
     return ["EVAC", *criterion, *(part for part in ("novelty", "restarts") if settings.get(part))]
 
 
@@ -26,7 +26,7 @@ def _search(draw: Draw) -> None:
 DESCRIPTION = Description(
     name="evac",
     family="evac",
-    methods={"evac": {}, "evac-a2c": {"criterion": "a2c"}},
+    methods={"evac": {}, "evac-a2c": {"criterion": "a2c"}, "evac-evs": {"criterion": "evs"}},
     label=_label,
     control=Control("evac-a2c", "EVAC may owe its gain to its value net and its step alone."),
     words=("criterion",),

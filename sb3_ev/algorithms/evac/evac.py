@@ -37,7 +37,7 @@ from sb3_ev.rollout.storage.segments import Segments
 
 
 class EVAC(ActorCritic):
-    """Empirical-variance actor-critic: GAE, a natural-gradient step of a given size, and no learning rate.
+    """An actor-critic with GAE, a natural-gradient step of a given size, and no learning rate.
 
     :param policy: ``"MlpPolicy"``, ``"CnnPolicy"``, ``"MultiInputPolicy"``, the name of a maskable or
         LSTM variant, or a policy class
@@ -49,8 +49,8 @@ class EVAC(ActorCritic):
     :param target_kl: each step's size as a KL divergence: a number, or a function of the progress remaining
         (1 to 0). None lets it fall as the model learns.
     :param ent_coef: the weight of the entropy bonus, as in PPO, or a schedule. None lets it fade as the model learns.
-    :param criterion: what the value net is fitted to beside least squares: ``"evs"``, ``"evv"``, ``"evm"``, or a
-        function from an ``Estimate`` to a scalar. ``"a2c"`` leaves least squares alone.
+    :param criterion: ``"a2c"`` fits the value net by least squares alone. ``"evs"``, ``"evv"``, ``"evm"``, or a
+        function from an ``Estimate`` to a scalar, is added to that.
     :param vf_coef: the weight of least squares beside the criterion, each measured against its own size
     :param novelty: whether the policy seeks far-off states for as long as the task has shown no success
     :param restarts: whether the policy starts again if its reward is flat in the first half of a long call to
@@ -79,7 +79,7 @@ class EVAC(ActorCritic):
         gae_lambda: float = 0.75,
         target_kl: float | Schedule | None = None,
         ent_coef: float | Schedule | None = None,
-        criterion: str | Criterion = "evs",
+        criterion: str | Criterion = "a2c",
         vf_coef: float = 3.0,
         novelty: bool = False,
         restarts: bool | None = False,

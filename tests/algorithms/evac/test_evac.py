@@ -31,7 +31,8 @@ SMALL_LSTM = {"lstm_hidden_size": 8, "net_arch": []}
 
 
 def small(env=None, **settings):
-    return EVAC("MlpPolicy", env or Toy(), **{"n_steps": 32, "seed": 0, "policy_kwargs": TINY, **settings})
+    usual = {"n_steps": 32, "criterion": "evs", "seed": 0, "policy_kwargs": TINY}
+    return EVAC("MlpPolicy", env or Toy(), **usual | settings)
 
 
 def mean_reward(model):
@@ -205,7 +206,7 @@ def test_every_observation_space_trains_both_nets(policy, space, settings):
 def test_chunks_give_the_result_of_one_pass(monkeypatch):
     def train():
         settings = {"share_features_extractor": False, "features_extractor_kwargs": {"features_dim": 8}}
-        model = EVAC("CnnPolicy", Toy(IMAGE), n_steps=12, policy_kwargs=settings, seed=0)
+        model = EVAC("CnnPolicy", Toy(IMAGE), n_steps=12, criterion="evs", policy_kwargs=settings, seed=0)
         before = weights(model)
         return weights(model.learn(1)) - before
 

@@ -149,7 +149,9 @@ def test_a_freak_reward_is_named_and_counts_as_the_limit(algorithm):
 def test_the_values_recover_once_huge_rewards_have_left_the_replay():
     env = Toy(length=99, reward=lambda _: -1e7 if env.n_steps in (30, 90) else 1.0)
     with pytest.warns(UserWarning, match="usual size"):
-        model = small(EVAC, gym.wrappers.TimeLimit(env, 25), n_steps=50, gamma=0.99, recipe={"replay_steps": 150}).learn(500)
+        model = small(
+            EVAC, gym.wrappers.TimeLimit(env, 25), n_steps=50, gamma=0.99, recipe={"replay_steps": 150}
+        ).learn(500)
     assert model.rollout_buffer.values == pytest.approx(100, rel=0.02)
 
 

@@ -103,7 +103,8 @@ def test_a_variant_differs_in_its_settings_alone_and_keeps_its_meaning(capsys):
         ("reinforce-centred", "reinforce", {"center_returns": True}, "Reinforce (centred)"),
         ("evac", "evac", {}, "EVAC"),
         ("evac", "evac", {"restarts": True}, "EVAC (restarts)"),
-        ("evac-a2c", "evac", {"criterion": "a2c"}, "EVAC (least squares)"),
+        ("evac-a2c", "evac", {"criterion": "a2c"}, "EVAC"),
+        ("evac-evs", "evac", {"criterion": "evs"}, "EVAC (evs)"),
         ("evq", "evq", {}, "EVQ"),
         ("evq", "evq", {"mix": 0}, "EVQ (mix 0)"),
     ],
@@ -114,11 +115,17 @@ def test_a_label_names_the_class_and_then_what_sets_the_method_apart(name, algo,
 
 def test_evac_and_its_control_differ_in_the_criterion_alone():
     result = compare(
-        "CartPole-v1", ["evac", "evac-a2c", "evs-uncentred"], seeds=1, n_timesteps=300, probes=1, probe_episodes=2
+        "CartPole-v1",
+        ["evac", "evac-a2c", "evac-evs", "evs-uncentred"],
+        seeds=1,
+        n_timesteps=300,
+        probes=1,
+        probe_episodes=2,
     )
     assert not result.failures
     assert stored("evac")["criterion"] == inspect.signature(sb3_ev.EVAC).parameters["criterion"].default
     assert stored("evac-a2c") == stored("evac") | {"criterion": "a2c"}
+    assert stored("evac-evs") == stored("evac") | {"criterion": "evs"}
     assert stored("evs-uncentred").items() >= {"criterion": "evs", "center_returns": False}.items()
     assert result.summary["label"].is_unique
     assert result.summary["ratio"].notna().all()
