@@ -9,7 +9,7 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.callbacks import BaseCallback
 
-from sb3_ev import EVQ
+from sb3_ev import EVAC, EVQ
 from sb3_ev.algorithms import ALGORITHMS
 
 VECTOR = spaces.Box(-1, 1, (3,))
