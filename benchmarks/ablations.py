@@ -31,7 +31,6 @@ SHARED = {
     "less noise for many dimensions": {"full_std_dimensions": 1e9},
     "the log barrier": {"log_barrier": 0},
     "the entropy bonus": {"entropy_bonus": 0},
-    "the pull at the bounds": {"bound_pull": 0},
 }
 PARTS = {
     "evac": SHARED
@@ -47,6 +46,7 @@ PARTS = {
     },
     "evq": SHARED
     | {
+        "the pull at the bounds": {"bound_pull": 0},
         "the chosen mix": {"mix": 0},
         "the falling budget": {"final_kl_share": 1},
         "the falling std": {"final_std": 1},

@@ -37,7 +37,6 @@ class EVACRecipe(ActorCriticRecipe, ScheduleRecipe, NaturalStepRecipe, ValueFitR
     least_initial_std: Number = 0.25  # But not with less than this.
     entropy_bonus: Number = 0.04  # At first, with ent_coef=None, over the action's dimensions.
     log_barrier: Number = 0.02  # At first, the weight of all discrete actions' mean log-probability. 0 turns it off.
-    bound_pull: Number = 0.3  # The weight that pulls a Gaussian's mean back inside the bounds. 0 turns it off.
 
     # Units
     scale_observations: Switch = True  # Scale a new policy's first layers to their inputs, and follow their growth.

@@ -12,7 +12,7 @@ from sb3_ev.baseline.criteria import Criterion, a2c, checked_loss, is_built_in
 from sb3_ev.baseline.estimator import estimate_from
 from sb3_ev.gradients.scores import NO_EPISODE_GRADIENTS, Scores
 from sb3_ev.optim.gauss_newton import SecondLoss, ValueFit
-from sb3_ev.optim.natural import NaturalStep, natural_step, score_objective, with_bound_pull
+from sb3_ev.optim.natural import NaturalStep, natural_step, score_objective
 from sb3_ev.optim.optimizers import rolled_back_on_error, trainable
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import with_new_actions
@@ -83,7 +83,6 @@ class EVACUpdate:
         n_earlier = len(steps.actions) - len(weights)
         weights = np.append(weights / len(weights), np.zeros(n_earlier))
         objective = score_objective(weights, np.full(len(weights), self.ent_coef / len(weights)), self.barrier)
-        objective = with_bound_pull(objective, self.policy, self.recipe.bound_pull / len(weights))
         return natural_step(self.policy, trainable(self.roles.actor), steps, objective, self.recipe, n_earlier, sample)
 
     def _fit_values(self, with_criterion: bool) -> None:
