@@ -34,11 +34,11 @@ case $name in
   held-out) scaled "$here/held-out-scale.yml" --seeds 1 --methods evv evac evq sb3-ppo-defaults "$@" ;;
   evq-ratio) scaled "$here/wide-scale.yml" --seeds 1 --methods harder=evq replay_ratio:120 "critic_arch:[128,128]" \
     --env $(grep -o '^dm_control[^:]*' "$here/wide-scale.yml") "$@" ;;
-  long) sb3-ev compare $untuned --out studies/long --seeds 2 --n-timesteps 1000000 --methods evq evac \
+  long) sb3-ev compare $untuned --out studies/long --seeds 2 --n-timesteps 1000000 --methods evq \
     --env HalfCheetah-v5 Hopper-v5 Walker2d-v5 "$@" ;;
   evq-parts) suite $cheap --seeds 3 --n-timesteps 20000 --methods evq mix-0=evq mix:0 mix-1=evq mix:1 \
     no-replay=evq buffer_size:200 adam=evq "recipe:dict(gauss_newton=False)" "$@" ;;
-  evq-late) suite $cheap --seeds 5 --n-timesteps 30000 --hyperparams env_wrapper:late_reward.PaidLate \
+  evq-late) suite $cheap --seeds 15 --n-timesteps 30000 --hyperparams env_wrapper:late_reward.PaidLate \
     --methods mix-0=evq mix:0 chosen=evq $late mix-1=evq mix:1 $late --against mix-0 "$@" ;;
   *) others=yes ;;
 esac
