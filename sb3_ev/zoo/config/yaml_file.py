@@ -38,7 +38,7 @@ class _Loader(yaml.SafeLoader):
         #: The top-level keys whose values have an anchor, and so may be there for aliases alone.
         self.anchored_keys: set[str] = set()
 
-    def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node | None:
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node:
         event = self.peek_event()
         if self.depth > MOST_DEPTH:
             problem = f"its values are nested more than {MOST_DEPTH} deep"
@@ -48,6 +48,7 @@ class _Loader(yaml.SafeLoader):
         self.depth += 1
         node = super().compose_node(parent, index)
         self.depth -= 1
+        assert node is not None  # Older stubs allow None, which PyYAML never returns.
         return node
 
     def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
