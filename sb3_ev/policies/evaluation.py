@@ -37,10 +37,8 @@ class Evaluation(NamedTuple):
 def evaluate(policy: Policy, steps: Episodes) -> Evaluation:
     """Run the networks once."""
     steps, real = as_sequences(policy, steps)
-    actions, inputs = (
-        _as_sb3_takes(policy, steps.actions),
-        extra_inputs(len(steps.actions), steps.action_masks, steps.lstm_states),
-    )
+    actions = _as_sb3_takes(policy, steps.actions)
+    inputs = extra_inputs(len(steps.actions), steps.action_masks, steps.lstm_states)
     with explaining_nan():
         values, log_probs, entropies = policy.evaluate_actions(steps.observations, actions, **inputs)
     # As in SB3, a distribution with no closed-form entropy gets the sampled one.

@@ -4,7 +4,7 @@ Only weights change, so the result is still SB3's own policy, with no wrapper to
 """
 
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 
 import torch
@@ -66,15 +66,10 @@ class InputUnits:
             if args and args[0].shape[-1] == len(statistics.mean):
                 statistics.update(args[0].detach().flatten(0, -2))
 
-        hooks = [
-            layer.register_forward_pre_hook(partial(note, self._statistics[name]))
-            for name, layer in self._layers(policy)
-        ]
-        try:
+        with ExitStack() as hooks:
+            for name, layer in self._layers(policy):
+                hooks.enter_context(layer.register_forward_pre_hook(partial(note, self._statistics[name])))
             yield
-        finally:
-            for hook in hooks:
-                hook.remove()
 
     @torch.no_grad()
     def follow(self, policy: Policy, recipe: InputUnitsRecipe) -> None:
@@ -124,16 +119,10 @@ def _first_layers(policy: Policy, steps: Episodes) -> dict[str, Tensor]:
         if args and isinstance(args[0], Tensor) and not args[0].requires_grad:
             found[name] = args[0].flatten(0, -2)
 
-    hooks = [
-        layer.register_forward_pre_hook(partial(note, name))
-        for name, layer in policy.named_modules()
-        if type(layer) in (nn.Linear, nn.LSTM)
-    ]
-    try:
-        with torch.enable_grad():
-            evaluate(policy, steps)
-    finally:
-        release_distribution(policy)
-        for hook in hooks:
-            hook.remove()
+    with ExitStack() as cleanup, torch.enable_grad():
+        cleanup.callback(release_distribution, policy)
+        for name, layer in policy.named_modules():
+            if type(layer) in (nn.Linear, nn.LSTM):
+                cleanup.enter_context(layer.register_forward_pre_hook(partial(note, name)))
+        evaluate(policy, steps)
     return found

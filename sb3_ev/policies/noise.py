@@ -1,4 +1,4 @@
-"""Keeping a Gaussian policy's learned noise within its action range."""
+"""A Gaussian policy's learned noise, and keeping it within its action range."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,13 +10,21 @@ from gymnasium import spaces
 from sb3_ev.policies.kinds import Policy
 
 
+def box_and_log_std(policy: Policy) -> tuple[spaces.Box, torch.Tensor] | None:
+    """The action space and the noise of a policy that has one std for each action dimension."""
+    space, log_std = policy.action_space, getattr(policy, "log_std", None)
+    if isinstance(space, spaces.Box) and isinstance(log_std, torch.Tensor) and log_std.shape == (space.low.size,):
+        return space, log_std
+    return None
+
+
 @contextmanager
 def std_within_range(policy: Policy) -> Iterator[None]:
     """A step inside this does not raise the std past half the range, beyond which no reward would hold it back."""
-    space, log_std = policy.action_space, getattr(policy, "log_std", None)
-    if not (isinstance(space, spaces.Box) and isinstance(log_std, torch.Tensor)) or log_std.shape != (space.low.size,):
+    if (noise := box_and_log_std(policy)) is None:
         yield
         return
+    space, log_std = noise
     half = np.ones(space.low.size) if policy.squash_output else (space.high / 2 - space.low / 2).astype(float).ravel()
     most = torch.maximum(torch.as_tensor(half).log().to(log_std), log_std.detach())
     yield

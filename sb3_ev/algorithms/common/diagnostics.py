@@ -10,6 +10,7 @@ from torch import nn
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import evaluate_in_chunks, evaluation_mode, release_distribution
 from sb3_ev.policies.kinds import Policy
+from sb3_ev.policies.noise import box_and_log_std
 from sb3_ev.policies.spaces import NO_BOUND, action_units
 
 #: The metrics take a pass of the policy, so they come once in so many updates, from the first steps of the batch.
@@ -58,9 +59,9 @@ def _saturated_units(policy: Policy, steps: Episodes) -> list[torch.Tensor]:
 
 def noise_warnings(policy: Policy) -> Iterator[str]:
     """For a new policy whose noise the user did not choose."""
-    space, log_std = policy.action_space, getattr(policy, "log_std", None)
-    if not (isinstance(space, spaces.Box) and isinstance(log_std, torch.Tensor)) or log_std.shape != (space.low.size,):
+    if (noise := box_and_log_std(policy)) is None:
         return
+    space, log_std = noise
     std, half = log_std.exp().numpy(force=True), action_units(space, NO_BOUND)[1]
     if (misfits := np.flatnonzero((std < _LEAST_STD * half) | (std > _MOST_STD * half))).size:
         index = misfits[0]

@@ -164,7 +164,11 @@ class EVAC(ActorCritic):
         return max(round(n_steps / self.n_envs), self._recipe.least_steps_per_env)
 
     def _scheduled_ent_coef(self) -> float:
-        return schedules.entropy_bonus(self._recipe, self._progress(0), self.action_space) * (not self._came_trained)
+        return self._entropy_bonus(self._progress(0))
+
+    def _entropy_bonus(self, progress: Progress) -> float:
+        """A trained policy keeps the noise that it came with."""
+        return schedules.entropy_bonus(self._recipe, progress, self.action_space) * (not self._came_trained)
 
     def _attach(self, env: VecEnv, fresh: bool) -> None:
         super()._attach(env, fresh)
@@ -189,8 +193,6 @@ class EVAC(ActorCritic):
         if explores := self._seeks_novelty(segments) and not batch.was_edited:
             recent = [segments, *filter(None, [self._recent.segments])]
             weights = with_novelty(weights, self._network, recent, self.gamma * self.gae_lambda, recipe.advantage_clip)
-        # A trained policy keeps the noise that it came with.
-        bonus = schedules.entropy_bonus(recipe, progress, self.action_space) * (not self._came_trained)
         update = EVACUpdate(
             self._network,
             self._roles,
@@ -201,7 +203,7 @@ class EVAC(ActorCritic):
             resolve_criterion(self.criterion),
             self.vf_coef,
             self.gamma,
-            self._value_now("ent_coef", bonus),
+            self._value_now("ent_coef", self._entropy_bonus(progress)),
             schedules.log_barrier(recipe, progress) * (not self._came_trained),
             self._value_now("target_kl", self._scheduled_kl(progress, advantages, explores)),
         )

@@ -27,14 +27,6 @@ def wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> Vec
     return BaseAlgorithm._wrap_env(env, verbose, monitor_wrapper)
 
 
-def time_limit(env: VecEnv) -> int | None:
-    """The shortest of the environments' ``TimeLimit`` wrappers, if each is known to have one."""
-    bare = env.unwrapped
-    if isinstance(bare, DummyVecEnv | SubprocVecEnv) and bare.has_attr("_max_episode_steps"):
-        return min(bare.get_attr("_max_episode_steps"))
-    return None
-
-
 def has_monitor(env: VecEnv) -> bool:
     """False only if it is known that nothing reports the episodes."""
     can_ask = isinstance(env.unwrapped, DummyVecEnv | SubprocVecEnv)
