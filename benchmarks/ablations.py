@@ -49,6 +49,7 @@ PARTS = {
         "the pull at the bounds": {"bound_pull": 0},
         "the chosen mix": {"mix": 0},
         "the falling budget": {"final_kl_share": 1},
+        "the rising std": {"std_warmup": 0},
         "the falling std": {"final_std": 1},
         "the falling fit": {"final_fit_share": 1},
         "the cut at Q's top": {"most_overshoot": 0},

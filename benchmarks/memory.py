@@ -86,10 +86,10 @@ def with_full_replay(algorithm: type) -> None:
     torch.set_num_threads(1)
     model = algorithm("MlpPolicy", StillHopper(), learning_starts=999_400, seed=0)
     if algorithm is EVQ:
-        model.replay_ratio = 1e-9  # Or its first fit would make up for all the steps before.
+        usual, model.replay_ratio = model.replay_ratio, 1e-9  # Or its first fit would make up for all the steps before.
     model.learn(999_000, log_interval=None)
     if algorithm is EVQ:
-        model.replay_ratio = 40
+        model.replay_ratio = usual
     model.learn(1000, log_interval=None, reset_num_timesteps=False)
     print(f"{algorithm.__name__} after a million steps of Hopper's size: peak {megabytes('VmHWM'):.0f} MB in all")
 

@@ -32,7 +32,7 @@ case $name in
     suite --seeds 3 --methods sb3-trpo-defaults "$@" ;;
   suite-controls) suite --seeds 5 --methods undiscounted=evv discount_steps:False "$@" ;;
   held-out) scaled "$here/held-out-scale.yml" --seeds 1 --methods evv evac evq sb3-ppo-defaults "$@" ;;
-  evq-ratio) scaled "$here/wide-scale.yml" --seeds 1 --methods harder=evq replay_ratio:120 "critic_arch:[128,128]" \
+  evq-ratio) scaled "$here/wide-scale.yml" --seeds 1 --methods harder=evq replay_ratio:240 \
     --env $(grep -o '^dm_control[^:]*' "$here/wide-scale.yml") "$@" ;;
   long) sb3-ev compare $untuned --out studies/long --seeds 2 --n-timesteps 1000000 --methods evq \
     --env HalfCheetah-v5 Hopper-v5 Walker2d-v5 "$@" ;;

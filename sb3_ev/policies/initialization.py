@@ -53,9 +53,12 @@ def scale_to_actions(policy: Policy, recipe: ActionScalingRecipe, with_noise: bo
         head.weight.mul_(half[:, None])
         head.bias.mul_(half).add_(middle)
     if with_noise and isinstance(log_std, Tensor) and log_std.shape == half.shape:
-        # The joint noise of many dimensions would throw a body over, and it would learn to move on its back.
-        share = max(recipe.initial_std * min(1, recipe.full_std_dimensions / len(half)), recipe.least_initial_std)
-        log_std.copy_((share * half).log())
+        log_std.copy_((starting_std(recipe, len(half)) * half).log())
+
+
+def starting_std(recipe: ActionScalingRecipe, n_dimensions: int) -> float:
+    """As a share of half the range. The joint noise of many dimensions would throw a body on its back."""
+    return max(recipe.initial_std * min(1, recipe.full_std_dimensions / n_dimensions), recipe.least_initial_std)
 
 
 def can_forget_actions(policy: Policy) -> bool:

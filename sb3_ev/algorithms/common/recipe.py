@@ -29,6 +29,8 @@ class Recipe:
     version: ClassVar[int]
     #: Keys that an earlier release had.
     retired: ClassVar[frozenset[str]] = frozenset()
+    #: For keys that an earlier version lacked, the value that does what that version did.
+    before_added: ClassVar[RecipeValues] = {}
 
     @classmethod
     def with_changes(cls: type[AnyRecipe], changes: object) -> AnyRecipe:
@@ -60,4 +62,5 @@ class Recipe:
     @classmethod
     def changes_in(cls, record: RecipeValues) -> dict[str, float]:
         """The ``recipe`` argument that gives a record's values, as far as today's recipe has their keys."""
-        return {key: record[key] for key, default in asdict(cls()).items() if record.get(key, default) != default}
+        values = {**cls.before_added, **record} if record.get("version", cls.version) < cls.version else record
+        return {key: values[key] for key, default in asdict(cls()).items() if values.get(key, default) != default}

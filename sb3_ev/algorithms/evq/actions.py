@@ -11,7 +11,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
-from sb3_ev.algorithms.evq.q_net import QNet
+from sb3_ev.algorithms.evq.q_net import QNet, Query
 from sb3_ev.algorithms.evq.recipe import EVQRecipe
 from sb3_ev.policies.distributions import MASKED
 from sb3_ev.policies.spaces import NO_BOUND, action_units, choice_counts
@@ -22,8 +22,8 @@ class ActionReader(ABC):
     n_outputs = 1
 
     @abstractmethod
-    def encode(self, features: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
-        """The net's inputs, and the readout that makes Q of its outputs. ``actions`` is (n, dimensions)."""
+    def encode(self, features: Tensor, actions: Tensor) -> Query:
+        """The query whose values are Q. ``actions`` is (n, dimensions)."""
 
     @abstractmethod
     def draw(self, parameters: Tensor, noise: float = 1.0) -> Tensor:
@@ -36,12 +36,9 @@ class ActionReader(ABC):
         The second result is the mean size of the advantages, which bonuses are measured against.
         """
 
-    def q_values(self, net: QNet, features: Tensor, actions: Tensor) -> Tensor:
-        inputs, readout = self.encode(features, actions)
-        return (net.run(inputs).outputs * readout).sum(1)
-
-    def state_values(self, net: QNet, features: Tensor, parameters: Tensor, noise: float = 1.0) -> Tensor:
-        return self.q_values(net, features, self.draw(parameters, noise))
+    def encode_policy(self, features: Tensor, parameters: Tensor, noise: float = 1.0) -> Query:
+        """The query whose values are V, or an unbiased estimate of it."""
+        return self.encode(features, self.draw(parameters, noise))
 
 
 class GaussianReader(ActionReader):
@@ -52,9 +49,8 @@ class GaussianReader(ActionReader):
         self.low, self.high, self.middle, self.half = torch.as_tensor(np.stack(arrays), dtype=torch.float32).to(device)
         self.n_inputs = len(self.low)
 
-    def encode(self, features: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
-        scaled = (actions.float().clamp(self.low, self.high) - self.middle) / self.half
-        return torch.cat([features, scaled], 1), features.new_ones(len(features), 1)
+    def encode(self, features: Tensor, actions: Tensor) -> Query:
+        return Query.of([features, (actions.float().clamp(self.low, self.high) - self.middle) / self.half])
 
     def draw(self, parameters: Tensor, noise: float = 1.0) -> Tensor:
         mean, std = parameters.chunk(2, 1)
@@ -63,9 +59,7 @@ class GaussianReader(ActionReader):
     def slopes(self, net: QNet, features: Tensor, parameters: Tensor, actions: Tensor) -> tuple[Tensor, float]:
         """With a = mean + std * noise, the slopes are dQ/da and noise * dQ/da: the reparameterization trick."""
         mean, std = parameters.chunk(2, 1)
-        inputs, readout = self.encode(features, actions)
-        forward = net.run(inputs)
-        of_mean = net.input_slopes(forward, readout, self.n_inputs) / self.half
+        of_mean = net.input_slopes(self.encode(features, actions), self.n_inputs) / self.half
         size = (of_mean * (actions - mean)).sum(1).abs().mean().item()
         of_mean *= (self.low < actions) & (actions < self.high)
         return torch.cat([of_mean, of_mean * (actions - mean) / std], 1), size
@@ -79,8 +73,8 @@ class FactoredReader(ActionReader):
         self.offsets = torch.as_tensor(np.cumsum(self.counts) - self.counts, device=device)
         self.n_inputs, self.recipe = sum(self.counts), recipe
 
-    def encode(self, features: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.cat([features, self._one_hot(actions, features)], 1), features.new_ones(len(features), 1)
+    def encode(self, features: Tensor, actions: Tensor) -> Query:
+        return Query.of([features, self._one_hot(actions, features)])
 
     def draw(self, parameters: Tensor, noise: float = 1.0) -> Tensor:
         gumbel = -torch.empty_like(parameters).exponential_().clamp_(min=1e-30).log_()
@@ -100,7 +94,7 @@ class FactoredReader(ActionReader):
             changed = actions.clone()
             for choice in range(count):
                 changed[:, dimension] = choice
-                columns.append(self.q_values(net, features, changed))
+                columns.append(net.values(self.encode(features, changed)))
         return torch.stack(columns, 1)
 
     def _one_hot(self, actions: Tensor, like: Tensor) -> Tensor:
@@ -114,16 +108,19 @@ class CategoricalReader(FactoredReader):
         super().__init__(space, recipe, device)
         self.n_inputs, self.n_outputs = 0, 1 + self.n_inputs
 
-    def encode(self, features: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
-        one_hot = self._one_hot(actions, features) * self.recipe.action_output_gain
-        return features, torch.nn.functional.pad(one_hot, (1, 0), value=1)
+    def encode(self, features: Tensor, actions: Tensor) -> Query:
+        return self._averaged(features, self._one_hot(actions, features))
 
-    def state_values(self, net: QNet, features: Tensor, parameters: Tensor, noise: float = 1.0) -> Tensor:
-        return (parameters.exp() * self._choice_values(net, features, parameters)).sum(1)
+    def encode_policy(self, features: Tensor, parameters: Tensor, noise: float = 1.0) -> Query:
+        return self._averaged(features, parameters.exp())
+
+    def _averaged(self, features: Tensor, probabilities: Tensor) -> Query:
+        weights = probabilities * self.recipe.action_output_gain
+        return Query.of([features], torch.nn.functional.pad(weights, (1, 0), value=1))
 
     def _choice_values(self, net: QNet, features: Tensor, actions: Tensor) -> Tensor:
-        outputs = net.run(features).outputs
-        return outputs[:, :1] + outputs[:, 1:] * self.recipe.action_output_gain
+        outputs = net.run(Query.of([features]).inputs).outputs
+        return (outputs[:1] + outputs[1:] * self.recipe.action_output_gain).T
 
 
 def action_reader(space: spaces.Space, recipe: EVQRecipe, device: torch.device) -> ActionReader:

@@ -1,6 +1,7 @@
 """Q(s, a) for one policy: the net together with what turns replayed rows into its inputs and its targets."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,13 +9,27 @@ from stable_baselines3.common.vec_env import VecNormalize
 from torch import Tensor
 
 from sb3_ev.algorithms.evq.actions import ActionReader
-from sb3_ev.algorithms.evq.q_net import QNet
+from sb3_ev.algorithms.evq.q_net import QNet, Query
 from sb3_ev.algorithms.evq.recipe import EVQRecipe
 from sb3_ev.algorithms.evq.replay import CONTINUES, REACHED, Rows
 from sb3_ev.policies.episodes import Episodes, as_tensors
 from sb3_ev.policies.sampling import Sampler
 from sb3_ev.policies.statistics import FeatureStatistics, flat_features
 from sb3_ev.rollout.storage.returns import discounted_sums
+
+
+class Sample(NamedTuple):
+    """Replayed sequences, as far as they can be read without the Q net. The arrays are (time, sequences).
+
+    :ivar states: asks for V at every row
+    :ivar steps: asks for Q at the rows ``places``, which are those that hold a step, in a random order
+    """
+
+    states: Query
+    steps: Query
+    places: np.ndarray
+    rewards: np.ndarray
+    kinds: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -51,9 +66,11 @@ class Critic:
     def rewards(self, rows: Rows) -> np.ndarray:
         return self.normalizer.normalize_reward(rows.rewards).astype(float) if self.normalizer else rows.rewards
 
-    def state_values(self, features: Tensor, steps: Episodes, noise: float = 1.0) -> np.ndarray:
-        parameters = self.sampler.distribution_parameters(steps)
-        return self.net.in_reward_units(self.reader.state_values(self.net, features, parameters, noise))
+    def values(self, query: Query) -> np.ndarray:
+        return self.net.in_reward_units(self.net.values(query))
+
+    def state_values(self, features: Tensor, steps: Episodes) -> np.ndarray:
+        return self.values(self.reader.encode_policy(features, self.sampler.distribution_parameters(steps)))
 
     def residuals(self, rows: Rows, gamma: float) -> np.ndarray:
         """For each step of a batch, with the control variates of Cheng, Yan and Boots (2019) for the later ones:
@@ -62,22 +79,28 @@ class Critic:
         """
         features, steps = self.features(rows), self.steps(rows)
         continues, is_step = rows.kinds == CONTINUES, rows.kinds != REACHED
-        q_values = self.net.in_reward_units(self.reader.q_values(self.net, features, steps.actions))
+        q_values = self.values(self.reader.encode(features, steps.actions))
         errors = self.rewards(rows) + gamma * continues * np.roll(self.state_values(features, steps), -1) - q_values
         lengths = np.diff(np.flatnonzero(~continues), prepend=-1)
         return discounted_sums(errors * is_step, lengths, gamma * self.recipe.residual_lambda)[is_step]
 
-    def regression(self, sequences: Rows, gamma: float) -> tuple[Tensor, Tensor, np.ndarray]:
-        """The inputs, readouts and targets of some sequences' steps, in a random order."""
+    def sample(self, sequences: Rows) -> Sample:
         features, steps, recipe = self.features(sequences), self.steps(sequences), self.recipe
-        columns = self.rewards(sequences), self.state_values(features, steps, recipe.target_noise), sequences.kinds
-        rewards, values, kinds = (each.reshape(recipe.sequence_length + 1, -1) for each in columns)
-        targets = lambda_returns(rewards, values, kinds, gamma, recipe.target_lambda).ravel()
-        kept = np.flatnonzero(sequences.kinds != REACHED)
-        kept = kept[torch.randperm(len(kept)).numpy()]
-        places = torch.as_tensor(kept, device=features.device)
-        inputs, readout = self.reader.encode(features.index_select(0, places), steps.actions.index_select(0, places))
-        return inputs, readout, targets[kept]
+        places = np.flatnonzero(sequences.kinds != REACHED)
+        places = places[torch.randperm(len(places)).numpy()]
+        index, shape = torch.as_tensor(places, device=features.device), (recipe.sequence_length + 1, -1)
+        return Sample(
+            self.reader.encode_policy(features, self.sampler.distribution_parameters(steps), recipe.target_noise),
+            self.reader.encode(features.index_select(0, index), steps.actions.index_select(0, index)),
+            places,
+            self.rewards(sequences).reshape(shape),
+            sequences.kinds.reshape(shape),
+        )
+
+    def targets(self, sample: Sample, gamma: float) -> np.ndarray:
+        """For a sample's steps, from the net as it is now."""
+        values, decay = self.values(sample.states).reshape(sample.kinds.shape), self.recipe.target_lambda
+        return lambda_returns(sample.rewards, values, sample.kinds, gamma, decay).take(sample.places)
 
 
 def lambda_returns(

@@ -19,7 +19,8 @@ from sb3_ev.algorithms.evq.actions import action_reader
 from sb3_ev.algorithms.evq.collector import ReplayCollector, normalizer_of
 from sb3_ev.algorithms.evq.critic import Critic
 from sb3_ev.algorithms.evq.description import DESCRIPTION
-from sb3_ev.algorithms.evq.q_net import AdamFit, GaussNewtonFit, QNet
+from sb3_ev.algorithms.evq.q_fit import AdamFit, GaussNewtonFit
+from sb3_ev.algorithms.evq.q_net import QNet
 from sb3_ev.algorithms.evq.recipe import EVQRecipe
 from sb3_ev.algorithms.evq.replay import Replay
 from sb3_ev.algorithms.evq.update import EVQUpdate
@@ -80,7 +81,7 @@ class EVQ(ActorCritic):
         mix: float | None = None,
         buffer_size: int = 1_000_000,
         learning_starts: int = 1000,
-        replay_ratio: float = 40,
+        replay_ratio: float = 80,
         critic_arch: Sequence[int] = (64, 64),
         recipe: RecipeValues | None = None,
         stats_window_size: int = 100,
@@ -154,7 +155,7 @@ class EVQ(ActorCritic):
         self.replay_buffer = Replay(self.buffer_size)
         #: None until the Q net has been fitted to this replay, and the policy waits as long.
         self._fit: GaussNewtonFit | AdamFit | None = None
-        self._owed_rounds = 0.0
+        self._owed_samples = 0.0
         #: How many more steps the replay needs before it shows all that the policy has learned from.
         self._missing_steps = 0 if self._is_untrained else self._recipe.trusted_steps
         self._known_weights = None
@@ -211,7 +212,7 @@ class EVQ(ActorCritic):
         if not self._is_first_call and steps_left > self._recipe.reopening * life:
             before, self._plan_done = self._plan_done, min(self._plan_done, life / (life + steps_left))
             if self._first_log_std and (log_std := self._scheduled_log_std()) is not None:
-                log_std.data.lerp_(torch.tensor(self._first_log_std).to(log_std), 1 - self._plan_done / before)
+                self._std_schedule(log_std).rewind(schedules.Progress(self._plan_done, before))
         return super()._learning()
 
     def train(self) -> None:
@@ -225,7 +226,7 @@ class EVQ(ActorCritic):
         self.replay_buffer = self.replay_buffer.resized(self.buffer_size)
         rows = collector.store(batch, self.replay_buffer)
         self._missing_steps = max(self._missing_steps - n_steps, 0)
-        self._owed_rounds += self._rounds_for(n_steps)
+        self._owed_samples += self._samples_for(n_steps)
 
         reader, sampler = action_reader(self.action_space, recipe, self.device), make_sampler(self._network, 1)
         critic = Critic(self.q_net, reader, self.feature_statistics, recipe, sampler, collector.normalizer)
@@ -235,7 +236,7 @@ class EVQ(ActorCritic):
             if self._fit and self.q_net.n_rescalings and schedules.trust(recipe, self._missing_steps):
                 metrics |= self._step_policy(update, progress)
             critic.observe(rows)
-            if self.replay_buffer.n_added >= self.learning_starts and self._owed_rounds >= 1:
+            if self.replay_buffer.n_added >= self.learning_starts and self._owed_samples >= 1:
                 metrics |= self._fit_nets(update, progress)
         self._known_weights = self._actor_weights()
         self._plan_done = progress.done
@@ -263,8 +264,7 @@ class EVQ(ActorCritic):
             "train/gradient_norm": step.gradient_norm,
         }
         if log_std is not None:
-            self._first_log_std = self._first_log_std or log_std.tolist()
-            schedules.lower_std(recipe, progress, space, log_std)
+            self._std_schedule(log_std).advance(progress)
         return metrics | {"train/mix": mix, "train/ent_coef": ent_coef}
 
     def _fit_nets(self, update: EVQUpdate, progress: schedules.Progress) -> dict[str, float]:
@@ -273,15 +273,16 @@ class EVQ(ActorCritic):
             self._standardize_inputs(update.replayed_steps(2 * recipe.policy_states))
         self.input_units.follow(self._network, recipe)
         self._is_untrained = False
-        n_rounds, self._owed_rounds = divmod(self._owed_rounds, 1)
-        loss = update.fit_q_net(self._take_up_fit(), int(n_rounds), schedules.fit_step_share(recipe, progress))
+        n_samples, self._owed_samples = divmod(self._owed_samples, 1)
+        loss = update.fit_q_net(self._take_up_fit(), int(n_samples), schedules.fit_step_share(recipe, progress))
         is_due = self._n_updates % recipe.value_every == 0 or not self._current_progress_remaining
         if is_due and (parameters := trainable(self._roles.baseline)):
             update.fit_value_net(parameters)
         return {"train/critic_loss": loss, "train/q_mean": self.q_net.mean}
 
-    def _rounds_for(self, n_steps: int) -> float:
-        return n_steps * self.replay_ratio / (self._recipe.sequences * self._recipe.sequence_length)
+    def _samples_for(self, n_steps: int) -> float:
+        recipe = self._recipe
+        return n_steps * self.replay_ratio / (recipe.sequences * recipe.sequence_length * recipe.sample_rounds)
 
     def _take_up_fit(self) -> GaussNewtonFit | AdamFit:
         fit_class = GaussNewtonFit if self._recipe.gauss_newton else AdamFit
@@ -292,7 +293,12 @@ class EVQ(ActorCritic):
     def _scheduled_log_std(self) -> Tensor | None:
         log_std = getattr(self._network, "log_std", None)
         is_learnable = isinstance(log_std, nn.Parameter) and log_std.requires_grad
-        return log_std if is_learnable and not self._is_given("ent_coef") else None
+        is_scheduled = isinstance(self.action_space, spaces.Box) and not self._is_given("ent_coef")
+        return log_std if is_learnable and is_scheduled else None
+
+    def _std_schedule(self, log_std: Tensor) -> schedules.StdSchedule:
+        self._first_log_std = self._first_log_std or log_std.tolist()
+        return schedules.StdSchedule(self._recipe, self.action_space, log_std, self._first_log_std)
 
     def _actor_weights(self) -> Tensor:
         log_std = getattr(self._network, "log_std", None)
@@ -340,7 +346,7 @@ class EVQ(ActorCritic):
             self._missing_steps = 0
             self._take_up_fit()
         elif not self.q_net.n_rescalings and replay.size():  # A new Q net has these steps to catch up on.
-            self._owed_rounds += self._rounds_for(min(replay.size(), trusted))
+            self._owed_samples += self._samples_for(min(replay.size(), trusted))
             observations = replay.take(replay.draw(self._recipe.policy_states)).observations
             self.feature_statistics.update(flat_features(as_tensors(observations, self.device), self.observation_space))
 
@@ -348,7 +354,7 @@ class EVQ(ActorCritic):
         return self.observation_space, self.action_space, is_maskable(type(self._network))
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_fit", "_owed_rounds", "_missing_steps", "_known_weights"]
+        return [*super()._excluded_save_params(), "_fit", "_owed_samples", "_missing_steps", "_known_weights"]
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", "q_net", "feature_statistics", "input_units"], []

@@ -1,10 +1,12 @@
-"""The Q net, and its Gauss-Newton fit.
+"""The Q net.
 
 Its passes are written out: a fit takes dozens of small steps per update, and autograd would cost more than they do.
+Each example is a column, and a layer's inputs end in a row of ones, so that a layer is one product with no slicing.
 """
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,16 +14,24 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from sb3_ev.algorithms.evq.recipe import EVQRecipe
-from sb3_ev.optim.factors import cholesky
-
 _TINY = 1e-30
-#: As a share of a factor's mean diagonal. It keeps single precision's rounding out of the inverse.
-_LEAST_DAMPING = 1e-4
-#: A wider layer's inputs get a diagonal factor.
-_WIDEST = 1500
 #: The targets' std counts as at least this share of their mean, below which it is rounding.
 _ROUNDING = 1e-6
+_through_relu = torch.ops.aten.threshold_backward.default
+
+
+class Query(NamedTuple):
+    """What the net is asked: ``inputs`` (inputs + 1, n), and the ``readout`` (outputs, n) that weights its outputs."""
+
+    inputs: Tensor
+    readout: Tensor
+
+    @staticmethod
+    def of(parts: Sequence[Tensor], readout: Tensor | None = None) -> "Query":
+        """From tensors with a row for each example. With no readout, there is one output."""
+        ones = parts[0].new_ones(1, len(parts[0]))
+        inputs = torch.cat([*(part.T for part in parts), ones])
+        return Query(inputs, ones if readout is None else readout.T.contiguous())
 
 
 class Pass(NamedTuple):
@@ -59,30 +69,33 @@ class QNet(nn.Module):
         return list(vars(self.weights)["_parameters"].values())  # A ParameterList's own loop is slow.
 
     def run(self, inputs: Tensor) -> Pass:
-        """(n, inputs) to (n, outputs), in the targets' standard units."""
+        """(inputs + 1, n) to (outputs, n), in the targets' standard units."""
         *hidden, last = self.layers
         layer_inputs, normalized, scales = [inputs], [], []
         for weight in hidden:
-            units = torch.addmm(weight[-1], layer_inputs[-1], weight[:-1])
-            scale = torch.linalg.vector_norm(units, dim=1, keepdim=True).add_(1e-12).reciprocal_()
-            scales.append(scale.mul_(math.sqrt(units.shape[1])))
-            normalized.append(units.mul_(scale))
-            layer_inputs.append(units.relu())
-        return Pass(layer_inputs, normalized, scales, torch.addmm(last[-1], layer_inputs[-1], last[:-1]))
+            units = weight.T.mm(layer_inputs[-1])
+            scales.append(_column_means(units * units).clamp_min_(_TINY).rsqrt_())
+            normalized.append(units.mul_(scales[-1]))
+            layer_inputs.append(torch.cat([units, inputs[-1:]]).relu_())
+        return Pass(layer_inputs, normalized, scales, last.T.mm(layer_inputs[-1]))
+
+    def values(self, query: Query) -> Tensor:
+        """(n,), in the same units."""
+        return self.run(query.inputs).outputs.mul_(query.readout).sum(0)
 
     def deltas(self, forward: Pass, readout: Tensor) -> list[Tensor]:
-        """For each layer, the slope of each row's ``outputs . readout`` at its z. ``readout`` is (n, outputs)."""
+        """For each layer, the slope of each example's ``outputs . readout`` at its z."""
         deltas, layers = [readout], self.layers
         for index in reversed(range(len(forward.scales))):
-            units, activations = forward.normalized[index], forward.inputs[index + 1]
-            slopes = (deltas[0] @ layers[index + 1][:-1].T).mul_(activations.sign())
-            along = (slopes * units).sum(1, keepdim=True)
-            deltas.insert(0, slopes.addcmul_(units, along, value=-1 / units.shape[1]).mul_(forward.scales[index]))
+            units = forward.normalized[index]
+            slopes = _through_relu(layers[index + 1][:-1].mm(deltas[0]), units, 0)
+            slopes.addcmul_(units, _column_means(slopes * units), value=-1)
+            deltas.insert(0, slopes.mul_(forward.scales[index]))
         return deltas
 
-    def input_slopes(self, forward: Pass, readout: Tensor, n_last: int) -> Tensor:
-        """The same slope at the last ``n_last`` inputs."""
-        return self.deltas(forward, readout)[0] @ self.layers[0][-n_last - 1 : -1].T
+    def input_slopes(self, query: Query, n_last: int) -> Tensor:
+        """The values' slopes at the last inputs before the ones: (n, n_last)."""
+        return self.deltas(self.run(query.inputs), query.readout)[0].T @ self.layers[0][-n_last - 1 : -1].T
 
     def in_reward_units(self, standard: Tensor) -> np.ndarray:
         return self.mean + self.std * standard.numpy(force=True).astype(float)
@@ -101,108 +114,11 @@ class QNet(nn.Module):
         return torch.as_tensor(((targets - mean) / std).astype(np.float32), device=last.device)
 
 
-class GaussNewtonFit:
-    """Least-squares steps with K-FAC (Martens and Grosse, 2015) for the Gauss-Newton matrix.
-
-    With a layer's inputs X (n, inputs + 1), its deltas D (n, outputs) and the residuals r (n,):
-
-        direction = (X^T X / n + damping)^-1  X^T (r * D)  (D^T D / n + damping)^-1
-
-    To first order all layers' directions together change Q by c (n,), so the best length is r . c / c . c.
-    """
-
-    def __init__(self, net: QNet) -> None:
-        self.net = net
-        self._input_inverses: list[Tensor] = []
-        self._output_inverses: list[Tensor] = []
-        self._n_rounds = 0
-
-    def fit(self, recipe: EVQRecipe, inputs: Tensor, readout: Tensor, targets: Tensor, share: float) -> float:
-        """One round: a step on each part of the rows, of this share of its best length.
-
-        Gives the mean squared residual before the steps.
-        """
-        if self._n_rounds % recipe.factor_rounds == 0:
-            self._renew_factors(recipe, inputs, readout)
-        self._n_rounds += 1
-        parts = (rows.tensor_split(min(recipe.fit_steps, len(targets))) for rows in (inputs, readout, targets))
-        return sum(self._step(share, *part) for part in zip(*parts, strict=True)) / len(targets)
-
-    def _step(self, share: float, inputs: Tensor, readout: Tensor, targets: Tensor) -> float:
-        forward = self.net.run(inputs)
-        residuals = targets - (forward.outputs * readout).sum(1)
-        directions, change = [], torch.zeros_like(residuals)
-        layers = forward.inputs, self.net.deltas(forward, readout), self._input_inverses, self._output_inverses
-        for rows, deltas, input_inverse, output_inverse in zip(*layers, strict=True):
-            gradient = _gradient(rows, deltas * residuals[:, None])
-            directions.append(direction := _times(input_inverse, gradient) @ output_inverse)
-            change += torch.addmm(direction[-1], rows, direction[:-1]).mul_(deltas).sum(1)
-        slope, second_derivative = (residuals @ change).item(), (change @ change).item()
-        if _TINY < second_derivative < math.inf:
-            for weight, direction in zip(self.net.layers, directions, strict=True):
-                weight.add_(direction, alpha=share * slope / second_derivative)
-        return (residuals @ residuals).item()
-
-    def _renew_factors(self, recipe: EVQRecipe, inputs: Tensor, readout: Tensor) -> None:
-        forward = self.net.run(inputs)
-        # A hidden layer's size changes nothing of Q, so it is held where z is about one, and cannot run away.
-        for weight, scales in zip(self.net.layers, forward.scales, strict=False):
-            size = scales.mean()
-            weight.mul_(size)
-            scales.div_(size)
-        *hidden, last = (deltas.T @ deltas / len(deltas) for deltas in self.net.deltas(forward, readout))
-        self._output_inverses = [
-            _inverse(factor, recipe.fit_output_damping * factor.diagonal().mean() + floor / len(factor))
-            for factor, floor in (*((each, recipe.fit_hidden_damping) for each in hidden), (last, 0.0))
-        ]
-        # The replay's observations change slowly, and there may be hundreds of them.
-        is_due = self._n_rounds % (recipe.first_factor_turns * recipe.factor_rounds) == 0
-        kept = [] if is_due else self._input_inverses[:1]
-        self._input_inverses = [*kept, *(_input_inverse(recipe, rows) for rows in forward.inputs[len(kept) :])]
+def _column_means(matrix: Tensor) -> Tensor:
+    return _averager(len(matrix), matrix.device).mm(matrix)
 
 
-def _input_inverse(recipe: EVQRecipe, rows: Tensor) -> Tensor:
-    """The damping leaves the bias out, which is the same as taking the inputs about their mean."""
-    rows = nn.functional.pad(rows, (0, 1), value=1)
-    if rows.shape[1] > _WIDEST:
-        squares = rows.square().mean(0)
-        return 1 / (squares + squares.mean())
-    factor = rows.T @ rows / len(rows)
-    variance = (factor.diagonal() - factor[-1].square()).sum() / (len(factor) - 1)
-    share = recipe.fit_input_damping + recipe.wide_damping * (len(factor) / len(rows)) ** 2
-    damping = torch.ones_like(factor[0]) * (share * variance + _LEAST_DAMPING * factor.diagonal().mean())
-    damping[-1] = recipe.fit_input_damping
-    return _inverse(factor, damping)
-
-
-def _times(inverse: Tensor, gradient: Tensor) -> Tensor:
-    return inverse @ gradient if inverse.dim() == 2 else inverse[:, None] * gradient
-
-
-def _inverse(factor: Tensor, damping: Tensor) -> Tensor:
-    factor.diagonal().add_(damping + 1e-12)
-    return torch.cholesky_inverse(cholesky(factor))
-
-
-class AdamFit:
-    """The usual way, for comparison: the same rounds and parts, with Adam's steps."""
-
-    def __init__(self, net: QNet) -> None:
-        self.net, self._optimizer = net, torch.optim.Adam(net.layers)
-
-    def fit(self, recipe: EVQRecipe, inputs: Tensor, readout: Tensor, targets: Tensor, share: float) -> float:
-        self._optimizer.param_groups[0]["lr"], squares = share * recipe.adam_rate, 0.0
-        parts = (rows.tensor_split(min(recipe.fit_steps, len(targets))) for rows in (inputs, readout, targets))
-        for part_inputs, part_readout, part_targets in zip(*parts, strict=True):
-            forward = self.net.run(part_inputs)
-            errors = (forward.outputs * part_readout).sum(1) - part_targets
-            all_deltas = self.net.deltas(forward, part_readout * errors[:, None] / len(errors))
-            for weight, rows, deltas in zip(self.net.layers, forward.inputs, all_deltas, strict=True):
-                weight.grad = _gradient(rows, deltas)
-            self._optimizer.step()
-            squares += (errors @ errors).item()
-        return squares / len(targets)
-
-
-def _gradient(rows: Tensor, deltas: Tensor) -> Tensor:
-    return torch.cat([rows.T @ deltas, deltas.sum(0, keepdim=True)])
+@cache
+def _averager(n_rows: int, device: torch.device) -> Tensor:
+    """A product with this is quicker than ``mean``."""
+    return torch.full((1, n_rows), 1 / n_rows, dtype=torch.float32, device=device)

@@ -1,6 +1,7 @@
 """Every tuned number of EVQ. What falls does so over the model's planned life: see ``schedules.py``."""
 
 from dataclasses import dataclass
+from types import MappingProxyType
 
 from sb3_ev.algorithms.common.actor_critic import ActorCriticRecipe
 from sb3_ev.algorithms.common.recipe import Count, CountOrZero, Number, Positive, PositiveShare, Share, Switch
@@ -10,7 +11,8 @@ from sb3_ev.optim.natural import NaturalStepRecipe
 
 @dataclass(frozen=True)
 class EVQRecipe(ActorCriticRecipe, NaturalStepRecipe, ValueFitRecipe):
-    version = 1
+    version = 2
+    before_added = MappingProxyType({"std_warmup": 0.0, "std_power": 1.0, "sample_rounds": 1})
 
     # The plan
     batch_steps: Count = 200  # Steps between two updates over all environments, with n_steps=None.
@@ -20,7 +22,7 @@ class EVQRecipe(ActorCriticRecipe, NaturalStepRecipe, ValueFitRecipe):
     longest_plan: Count = 1_000_000  # And at most so many, so that an open-ended call still anneals.
 
     # The step's size, with target_kl=None
-    gaussian_kl: Positive = 0.27  # At first, times the root of the action's dimensions.
+    gaussian_kl: Positive = 0.22  # At first, times the root of the action's dimensions.
     discrete_kl: Positive = 0.07  # The same for discrete actions.
     final_kl_share: Share = 0.15  # It falls linearly to this share. 1 holds it.
     most_overshoot: Number = 1.4  # A Gaussian's step ends at this multiple of the way to Q's top. 0 never looks.
@@ -30,7 +32,9 @@ class EVQRecipe(ActorCriticRecipe, NaturalStepRecipe, ValueFitRecipe):
     initial_std: Positive = 0.7  # As a share of half that range.
     full_std_dimensions: Positive = 3  # With more dimensions than this, each starts with less.
     least_initial_std: Number = 0.25  # But not with less than this.
-    final_std: Positive = 0.1  # With ent_coef=None the std falls geometrically to this. initial_std holds it.
+    std_warmup: Share = 0.15  # With ent_coef=None it rises to initial_std in this share of the plan. 0 never raises it.
+    final_std: Positive = 0.1  # And it falls to this. initial_std holds it.
+    std_power: Positive = 1.8  # Its logarithm falls with this power of the plan's share that is over.
     bound_pull: Number = 1.0  # The weight that pulls a mean back inside the bounds. 0 turns it off.
     entropy_bonus: Number = 0.15  # At first, with ent_coef=None, for a policy whose std is not on that schedule.
     log_barrier: Number = 0.55  # At first, the weight of all discrete actions' mean log-probability. 0 turns it off.
@@ -47,11 +51,12 @@ class EVQRecipe(ActorCriticRecipe, NaturalStepRecipe, ValueFitRecipe):
     observation_clip: Positive = 5.0  # They are cut off at so many standard deviations.
 
     # The Q net's targets
-    sequences: Count = 64  # A round of the fit draws so many sequences.
-    sequence_length: Count = 16  # Each has so many steps.
-    recency: Positive = 1.7  # A start's age is the replay's size times a uniform number to this power. 1 is uniform.
-    target_lambda: Share = 0.92  # Peng's lambda. 0 gives one-step targets.
-    target_noise: Number = 1.2  # In the targets, a Gaussian's std is multiplied by this.
+    sequences: Count = 86  # A sample of the replay has so many sequences.
+    sequence_length: Count = 12  # Each has so many steps.
+    sample_rounds: Count = 2  # A sample serves so many rounds of the fit, each with new targets.
+    recency: Positive = 2.5  # A start's age is the replay's size times a uniform number to this power. 1 is uniform.
+    target_lambda: Share = 0.78  # Peng's lambda. 0 gives one-step targets.
+    target_noise: Number = 1.1  # In the targets, a Gaussian's std is multiplied by this.
     reward_limit: Number = 1000  # A freak reward counts as at most so many times the usual size. 0 sets no limit.
     target_memory: Share = 0.98  # What the targets' running mean and variance keep at each round.
 
@@ -62,17 +67,17 @@ class EVQRecipe(ActorCriticRecipe, NaturalStepRecipe, ValueFitRecipe):
     adam_rate: Positive = 3e-3  # Its learning rate, which falls as the steps' share does.
     fit_steps: Count = 4  # A round's rows are split between so many steps.
     fit_step_share: Positive = 1.2  # At first, a step goes this multiple of the way to the line's minimum.
-    final_fit_share: PositiveShare = 0.35  # That falls linearly to this share of itself. 1 holds it.
+    final_fit_share: PositiveShare = 0.7  # That falls linearly to this share of itself. 1 holds it.
     fit_input_damping: Positive = 0.002  # Added to a layer's input factor, as a share of the inputs' mean variance.
     wide_damping: Number = 4.0  # That share grows by this times (inputs / rows)^2: few rows misjudge a wide factor.
-    fit_output_damping: Positive = 0.012  # Added to a layer's output factor, as a share of its mean diagonal.
+    fit_output_damping: Positive = 0.07  # Added to a layer's output factor, as a share of its mean diagonal.
     fit_hidden_damping: Number = 0.003  # Added to a hidden layer's besides, over its width.
-    factor_rounds: Count = 8  # The factors are measured anew after so many rounds.
+    factor_rounds: Count = 16  # The factors are measured anew after so many rounds.
     first_factor_turns: Count = 5  # That of the observations, which may be wide, only once in so many turns.
 
     # The natural step
     policy_states: Count = 700  # The new states and replayed ones, which are at least as many as the new.
-    input_damping: Positive = 0.08  # Added to a layer's input factor, as a share of its diagonal.
+    input_damping: Positive = 0.2  # Added to a layer's input factor, as a share of its diagonal.
     output_damping: Positive = 0.25  # The same for its output factor.
     hidden_damping: Number = 0.1  # Added to hidden layers' output factors, as a share of the last layer's.
     kl_tolerance: Positive = 1.5  # A step may come out at so many budgets.

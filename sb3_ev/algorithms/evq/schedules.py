@@ -11,6 +11,7 @@ from gymnasium import spaces
 from torch import Tensor
 
 from sb3_ev.algorithms.evq.recipe import EVQRecipe
+from sb3_ev.policies.initialization import starting_std
 from sb3_ev.policies.spaces import NO_BOUND, action_units
 
 
@@ -19,11 +20,11 @@ class Progress:
     """Where a model stands in its plan.
 
     :ivar done: the share of the planned life that is over
-    :ivar batch_share: the latest batch's share of what was left before it
+    :ivar before: what that was before the latest batch
     """
 
     done: float
-    batch_share: float
+    before: float
 
     @staticmethod
     def after(
@@ -36,7 +37,7 @@ class Progress:
         shortest = recipe.shortest_first_plan if is_first_call else recipe.shortest_plan
         planned = max(min(life + max(steps_left, 0), recipe.longest_plan), shortest, life)
         share = n_steps / (planned - life + n_steps)
-        return Progress(done + (1 - done) * share, share)
+        return Progress(done + (1 - done) * share, done)
 
 
 def kl_budget(recipe: EVQRecipe, progress: Progress, space: spaces.Space) -> float:
@@ -61,12 +62,39 @@ def log_barrier(recipe: EVQRecipe, progress: Progress) -> float:
     return recipe.log_barrier * _fading(recipe, progress)
 
 
-@torch.no_grad()
-def lower_std(recipe: EVQRecipe, progress: Progress, space: spaces.Space, log_std: Tensor) -> None:
-    """The std falls geometrically from wherever it stands to its final value. It never rises."""
-    if isinstance(space, spaces.Box):
-        final = torch.as_tensor(recipe.final_std * action_units(space, NO_BOUND)[1]).log().to(log_std)
-        log_std += (final - log_std).clamp(max=0) * progress.batch_share
+@dataclass(frozen=True)
+class StdSchedule:
+    """Moves a Gaussian's std from wherever it stands, so that a value which the user has set is not written over.
+
+    :ivar first: the logarithm of the std at which the schedule began
+    """
+
+    recipe: EVQRecipe
+    space: spaces.Space
+    log_std: Tensor
+    first: list[float]
+
+    @torch.no_grad()
+    def advance(self, progress: Progress) -> None:
+        left, left_before = (1 - each**self.recipe.std_power for each in (progress.done, progress.before))
+        self.log_std.add_(self._raised(progress.done) - self._raised(progress.before))
+        excess = (self.log_std - self._in_units(self.recipe.final_std)).clamp(min=0)
+        self.log_std.sub_(excess * (1 - left / left_before if left_before else 1))
+
+    @torch.no_grad()
+    def rewind(self, progress: Progress) -> None:
+        self.log_std.lerp_(self._raised(progress.done), 1 - (progress.done / progress.before) ** self.recipe.std_power)
+
+    def _raised(self, done: float) -> Tensor:
+        """A std that began low only for its many dimensions catches up, once the policy has found its feet."""
+        recipe, first = self.recipe, torch.tensor(self.first).to(self.log_std)
+        start, full = self._in_units(starting_std(recipe, len(first))), self._in_units(recipe.initial_std)
+        share = min(done / recipe.std_warmup, 1) if recipe.std_warmup else 0
+        return first + share * (full - start).clamp(min=0) * ((first - start).abs() < 1e-5)
+
+    def _in_units(self, share: float) -> Tensor:
+        assert isinstance(self.space, spaces.Box)
+        return torch.as_tensor(share * action_units(self.space, NO_BOUND)[1]).log().to(self.log_std)
 
 
 def trust(recipe: EVQRecipe, missing_steps: int) -> float:

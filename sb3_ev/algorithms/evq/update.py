@@ -8,27 +8,32 @@ g_score is the estimator of Kaledin, Golubev and Belomestny (2022) with Q as its
 others (2017). Q is applied to a batch before it is fitted to that batch.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from gymnasium import spaces
 from torch import Tensor
 
 from sb3_ev.algorithms.evq.actions import GaussianReader
-from sb3_ev.algorithms.evq.critic import Critic
-from sb3_ev.algorithms.evq.q_net import AdamFit, GaussNewtonFit
+from sb3_ev.algorithms.evq.critic import Critic, Sample
+from sb3_ev.algorithms.evq.q_fit import AdamFit, GaussNewtonFit
 from sb3_ev.algorithms.evq.replay import REACHED, Replay, Rows
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.optim.gauss_newton import ValueFit
 from sb3_ev.optim.kfac import Gradients
-from sb3_ev.optim.natural import NaturalStep, natural_step, score_objective, with_bound_pull
+from sb3_ev.optim.natural import NaturalStep, Objective, natural_step, score_objective
 from sb3_ev.policies.distributions import ActionDistributions
 from sb3_ev.policies.episodes import Episodes
+from sb3_ev.policies.spaces import NO_BOUND, action_units
 from sb3_ev.policies.values import ValueFunction
 from sb3_ev.rollout.storage.segments import Segments
+
+#: A bound on memory: so many samples are held at a time.
+_MOST_SAMPLES = 8
 
 
 class PolicyStates(NamedTuple):
@@ -79,7 +84,7 @@ class EVQUpdate:
             return (distributions.flat() * slopes[chunk]).sum() + of_scores(distributions, chunk)
 
         policy = critic.sampler.policy
-        pulled = with_bound_pull(objective, policy, recipe.bound_pull / n_rows)
+        pulled = with_bound_pull(objective, policy.action_space, recipe.bound_pull / n_rows)
         return natural_step(policy, parameters, steps, pulled, recipe)
 
     def take(self, step: NaturalStep, budget: float) -> float:
@@ -120,18 +125,25 @@ class EVQUpdate:
         total, own = products.sum().item(), products.trace().item()
         return max(1 - (n_parts * own - total) / (n_parts - 1) / total, -1) if total > 0 else None
 
-    def fit_q_net(self, fit: GaussNewtonFit | AdamFit, n_rounds: int, share: float) -> float:
-        """Each round draws sequences, computes their targets anew and steps towards them. Gives the mean loss."""
+    def fit_q_net(self, fit: GaussNewtonFit | AdamFit, n_samples: int, share: float) -> float:
+        """Each round computes a sample's targets anew, and steps towards them. Gives the mean loss."""
         critic, recipe, losses = self.critic, self.critic.recipe, []
-        for _ in range(n_rounds):
-            starts = self.replay.draw(recipe.sequences, recipe.recency)
-            inputs, readout, targets = critic.regression(
-                self.replay.sequences(starts, recipe.sequence_length), self.gamma
-            )
-            if len(targets):
-                standard = critic.net.standardize(targets, recipe.target_memory)
-                losses.append(fit.fit(recipe, inputs, readout, standard, share) * critic.net.std**2)
+        for sample in self._rounds(n_samples):
+            if len(sample.places):
+                with torch.inference_mode():  # It spares a tenth of each small step's time.
+                    targets = critic.net.standardize(critic.targets(sample, self.gamma), recipe.target_memory)
+                    losses.append(fit.fit(recipe, sample.steps, targets, share) * critic.net.std**2)
         return float(np.mean(losses)) if losses else np.nan
+
+    def _rounds(self, n_samples: int) -> Iterator[Sample]:
+        """Reading a sample takes about as long as a round on it, so each serves several."""
+        recipe, replay = self.critic.recipe, self.replay
+        for done in range(0, n_samples, _MOST_SAMPLES):
+            starts = (
+                replay.draw(recipe.sequences, recipe.recency) for _ in range(min(n_samples - done, _MOST_SAMPLES))
+            )
+            samples = [self.critic.sample(replay.sequences(each, recipe.sequence_length)) for each in starts]
+            yield from samples * recipe.sample_rounds
 
     def fit_value_net(self, parameters: Sequence[Tensor]) -> None:
         """Have the policy's own value output give V. No update reads it, but callbacks, the probe and users do."""
@@ -164,3 +176,23 @@ class EVQUpdate:
 
     def _replayed(self, count: int) -> Rows:
         return self.replay.take(self.replay.draw(count))
+
+
+def with_bound_pull(objective: Objective, space: spaces.Space, weight: float) -> Objective:
+    """Less the weight times each Gaussian mean's squared distance from the bounds, over its std and half the range.
+
+    Far outside them every action is clipped to the same one, and nothing else could lead the mean back.
+    """
+    if not (weight and isinstance(space, spaces.Box)):
+        return objective
+    limits = np.stack([space.low.ravel(), space.high.ravel(), action_units(space, NO_BOUND)[1]])
+
+    def pulled(distributions: ActionDistributions, rows: slice) -> Tensor:
+        total = objective(distributions, rows)
+        match distributions.parameters:
+            case [(mean, std)]:
+                low, high, half = torch.as_tensor(limits).to(mean)
+                return total - weight * ((mean - mean.detach().clamp(low, high)).square() / (half * std.detach())).sum()
+        return total
+
+    return pulled

@@ -19,6 +19,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from toys import Toy, Watch, weights
 
 from sb3_ev import EVAC, EVPG, EVQ, Reinforce, evv
+from sb3_ev.algorithms.evq.q_net import Query
 
 RELEASED = Path(__file__).parents[2] / "released"
 
@@ -178,11 +179,12 @@ def test_a_model_of_format_3_and_its_replay_open_whole_and_train():
     model.load_replay_buffer(RELEASED / "replay-format-1.pkl")
     found = {
         "value": model.policy.predict_values(torch.full((1, 3), 0.1)).item(),
-        "q": model.q_net.in_reward_units(model.q_net.run(torch.full((1, 4), 0.1)).outputs).item(),
+        "q": model.q_net.in_reward_units(model.q_net.values(Query.of([torch.full((1, 4), 0.1)]))).item(),
         "feature_mean": model.feature_statistics.mean.sum().item(),
         "plan_done": model._plan_done,
         "replayed_rewards": model.replay_buffer.in_order()[0].rewards.sum(),
     }
     assert found == pytest.approx(json.loads((RELEASED / "model-format-3.json").read_text()), 1e-5)
     assert (model.critic_arch, model._recipe.fit_steps, model._recipe.gaussian_kl) == ([8], 2, 0.27)
+    assert (model._recipe.std_warmup, model._recipe.std_power, model._recipe.sample_rounds) == (0, 1, 1)
     assert model.learn(1, reset_num_timesteps=False).logger.name_to_value["train/kl"] > 0

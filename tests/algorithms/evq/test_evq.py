@@ -67,9 +67,9 @@ def test_a_feature_that_is_quiet_at_first_does_not_blind_the_policy(growth, lear
 def test_a_step_that_would_pass_the_top_of_q_is_cut_short():
     def miss(**recipe):
         env, settings = Aim(), {"gamma": 0, "target_kl": 5, "policy_kwargs": {"log_std_init": -1.6}}
-        return env.miss(EVQ("MlpPolicy", env, recipe=recipe, **QUICK | settings).learn(1200))
+        return env.miss(EVQ("MlpPolicy", env, recipe=recipe, **QUICK | settings).learn(2500))
 
-    assert miss() < 0.75 * miss(most_overshoot=0)
+    assert miss() < 0.5 * miss(most_overshoot=0)
 
 
 def test_the_same_seed_gives_the_same_weights():
@@ -200,8 +200,20 @@ def test_only_a_far_longer_call_takes_the_schedules_back(n_steps, done):
     model = small(EVQ, Aim(), n_steps=20)
     model.recipe |= BRIEF | {"shortest_plan": 1}
     model.learn(100).learn(n_steps, Watch(lambda callback: callback.n_calls <= 20))
-    assert model.logger.name_to_value["train/target_kl"] == pytest.approx(0.27 * (1 - 0.85 * done))
-    assert model.policy.log_std.exp().item() == pytest.approx(0.7 * (0.1 / 0.7) ** done, rel=0.01)
+    assert model.logger.name_to_value["train/target_kl"] == pytest.approx(0.22 * (1 - 0.85 * done))
+    assert model.policy.log_std.exp().item() == pytest.approx(0.7 * (0.1 / 0.7) ** done**1.8, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("settings", "first", "peak"),
+    [({}, 0.7, 1.4), ({"policy_kwargs": {"log_std_init": 0}}, 1, 1), ({"recipe": {"std_warmup": 0}}, 0.7, 0.7)],
+)
+def test_the_std_of_many_dimensions_catches_up_unless_the_user_has_set_it(settings, first, peak):
+    model, stds = small(EVQ, Toy(action_space=spaces.Box(-2, 2, (6,))), **settings), []
+    model.recipe |= BRIEF | {"std_power": 30}
+    model.learn(1000, Watch(batch=lambda _: stds.append(model.policy.log_std[0].exp().item())))
+    assert (stds[0], stds[16], max(stds)) == pytest.approx((first, peak, peak), rel=0.1)
+    assert model.policy.log_std.exp().tolist() == pytest.approx([0.2] * 6)
 
 
 def test_a_loaded_model_has_the_same_q_net():

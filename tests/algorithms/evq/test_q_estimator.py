@@ -14,7 +14,8 @@ from toys import Corridor, Toy, actor_parameters, assert_close, flat, small
 from sb3_ev import EVQ
 from sb3_ev.algorithms.evq.actions import action_reader
 from sb3_ev.algorithms.evq.critic import Critic
-from sb3_ev.algorithms.evq.q_net import AdamFit, GaussNewtonFit, QNet
+from sb3_ev.algorithms.evq.q_fit import AdamFit, GaussNewtonFit
+from sb3_ev.algorithms.evq.q_net import QNet, Query
 from sb3_ev.algorithms.evq.recipe import EVQRecipe
 from sb3_ev.algorithms.evq.replay import CONTINUES, ENDS, Replay, Rows
 from sb3_ev.algorithms.evq.update import EVQUpdate
@@ -40,8 +41,7 @@ def rows_of(observations, actions, rewards=None, kinds=None):
 
 def q_values(model, rows):
     critic = critic_of(model)
-    standard = critic.reader.q_values(model.q_net, critic.features(rows), torch.as_tensor(rows.actions))
-    return model.q_net.in_reward_units(standard)
+    return critic.values(critic.reader.encode(critic.features(rows), torch.as_tensor(rows.actions)))
 
 
 def true_q(policy, gamma):
@@ -148,7 +148,7 @@ def test_the_written_out_gradient_is_autograds(widths, seed):
     net, inputs, readout, targets = QNet(3, widths, 2), torch.randn(7, 3), torch.randn(7, 2), torch.randn(7)
     loss = ((by_autograd(net.requires_grad_(), inputs) * readout).sum(1) - targets).square().mean() / 2
     expected = flat(torch.autograd.grad(loss, net.layers))
-    AdamFit(net.requires_grad_(False)).fit(EVQRecipe(fit_steps=1), inputs, readout, targets, 1)
+    AdamFit(net.requires_grad_(False)).fit(EVQRecipe(fit_steps=1), Query.of([inputs], readout), targets, 1)
     assert_close(flat(weight.grad for weight in net.layers), expected)
 
 
@@ -156,19 +156,21 @@ def test_an_undamped_step_of_a_linear_net_is_least_squares():
     torch.manual_seed(0)
     net, inputs, targets = QNet(3, [], 1), torch.randn(500, 3) @ torch.randn(3, 3) + 1, torch.randn(500)
     recipe = EVQRecipe(fit_steps=1, fit_input_damping=1e-9, wide_damping=0)
-    GaussNewtonFit(net).fit(recipe, inputs, torch.ones(500, 1), targets, 1)
+    GaussNewtonFit(net).fit(recipe, Query.of([inputs]), targets, 1)
     design = torch.nn.functional.pad(inputs, (0, 1), value=1)
-    assert_close(net.run(inputs).outputs, design @ torch.linalg.lstsq(design, targets[:, None]).solution, 0.02)
+    assert_close(
+        net.values(Query.of([inputs]))[:, None], design @ torch.linalg.lstsq(design, targets[:, None]).solution, 0.02
+    )
 
 
 def test_new_statistics_of_the_targets_leave_q_as_it_was():
     reader = action_reader(spaces.Discrete(3), RECIPE, CPU)
     net, features, actions = QNet(2, [8], reader.n_outputs), torch.randn(6, 2), torch.arange(6)[:, None] % 3
     assert net.standardize(np.array([1.0, 5]), 0.9).tolist() == [-1, 1]
-    before = net.in_reward_units(reader.q_values(net, features, actions))
+    before = net.in_reward_units(net.values(reader.encode(features, actions)))
     net.standardize(np.array([-9.0, 31]), 0.9)
     assert (net.mean, net.std) == pytest.approx((7, np.std([1, 5, -9, 31])))
-    assert net.in_reward_units(reader.q_values(net, features, actions)) == pytest.approx(before, abs=1e-4)
+    assert net.in_reward_units(net.values(reader.encode(features, actions))) == pytest.approx(before, abs=1e-4)
 
 
 def test_a_gaussians_slopes_are_autograds_through_the_clipped_action():
@@ -189,7 +191,7 @@ def test_the_slopes_of_several_choices_average_to_those_of_the_whole_sum():
     actions = torch.cartesian_prod(torch.arange(2), torch.arange(3))
     log_probs = torch.cat([logits[:2].log_softmax(0), logits[2:].log_softmax(0)])
     chances = (log_probs[actions[:, 0]] + log_probs[2 + actions[:, 1]]).exp()
-    (expected,) = torch.autograd.grad(chances @ reader.q_values(net, features, actions), logits, retain_graph=True)
+    (expected,) = torch.autograd.grad(chances @ net.values(reader.encode(features, actions)), logits, retain_graph=True)
     slopes = chances.detach() @ reader.slopes(net, features, log_probs.detach().expand(6, 5), actions)[0]
     assert_close(torch.autograd.grad(log_probs @ slopes, logits)[0], expected)
 

@@ -1,0 +1,127 @@
+"""Least-squares steps of the Q net. Every matrix has a column for each example, as in ``q_net.py``."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from sb3_ev.algorithms.evq.q_net import QNet, Query
+from sb3_ev.algorithms.evq.recipe import EVQRecipe
+from sb3_ev.optim.factors import cholesky
+
+_TINY = 1e-30
+#: As a share of a factor's mean diagonal. It keeps single precision's rounding out of the inverse.
+_LEAST_DAMPING = 1e-4
+#: A wider layer's inputs get a diagonal factor.
+_WIDEST = 1500
+
+
+class GaussNewtonFit:
+    """Steps with K-FAC (Martens and Grosse, 2015) for the Gauss-Newton matrix.
+
+    With a layer's inputs X (inputs + 1, n), its deltas D (outputs, n) and the residuals r (n,):
+
+        direction = (X X^T / n + damping)^-1  X (r * D)^T  (D D^T / n + damping)^-1
+
+    To first order all layers' directions together change Q by c (n,), so the best length is r . c / c . c.
+    """
+
+    def __init__(self, net: QNet) -> None:
+        self.net = net
+        self._input_inverses: list[Tensor] = []
+        self._output_inverses: list[Tensor] = []
+        self._n_rounds = 0
+
+    def fit(self, recipe: EVQRecipe, query: Query, targets: Tensor, share: float) -> float:
+        """One round: a step on each part of the examples, of this share of its best length.
+
+        Gives the mean squared residual before the steps.
+        """
+        if self._n_rounds % recipe.factor_rounds == 0:
+            self._renew_factors(recipe, query)
+        self._n_rounds += 1
+        return sum(self._step(share, *part) for part in _parts(recipe, query, targets)) / len(targets)
+
+    def _step(self, share: float, inputs: Tensor, readout: Tensor, targets: Tensor) -> float:
+        forward = self.net.run(inputs)
+        residuals = targets - forward.outputs.mul_(readout).sum(0)
+        directions, changes = [], []
+        layers = forward.inputs, self.net.deltas(forward, readout), self._input_inverses, self._output_inverses
+        for columns, deltas, input_inverse, output_inverse in zip(*layers, strict=True):
+            directions.append(_times(input_inverse, columns.mm((deltas * residuals).T)).mm(output_inverse))
+            changes.append(directions[-1].T.mm(columns).mul_(deltas).sum(0))
+        change = sum(changes[1:], changes[0])
+        if _TINY < (second_derivative := change.dot(change).item()) < math.inf:
+            length = share * residuals.dot(change).item() / second_derivative
+            for weight, direction in zip(self.net.layers, directions, strict=True):
+                weight.add_(direction, alpha=length)
+        return residuals.dot(residuals).item()
+
+    def _renew_factors(self, recipe: EVQRecipe, query: Query) -> None:
+        forward = self.net.run(query.inputs)
+        # A hidden layer's size changes nothing of Q, so it is held where z is about one, and cannot run away.
+        for weight, scales in zip(self.net.layers, forward.scales, strict=False):
+            size = scales.mean()
+            weight.mul_(size)
+            scales.div_(size)
+        *hidden, last = map(_second_moments, self.net.deltas(forward, query.readout))
+        self._output_inverses = [
+            _inverse(factor, recipe.fit_output_damping * factor.diagonal().mean() + floor / len(factor))
+            for factor, floor in (*((each, recipe.fit_hidden_damping) for each in hidden), (last, 0.0))
+        ]
+        # The replay's observations change slowly, and there may be hundreds of them.
+        is_due = self._n_rounds % (recipe.first_factor_turns * recipe.factor_rounds) == 0
+        kept = [] if is_due else self._input_inverses[:1]
+        self._input_inverses = [*kept, *(_input_inverse(recipe, each) for each in forward.inputs[len(kept) :])]
+
+
+class AdamFit:
+    """The usual way, for comparison: the same rounds and parts, with Adam's steps."""
+
+    def __init__(self, net: QNet) -> None:
+        self.net, self._optimizer = net, torch.optim.Adam(net.layers)
+
+    def fit(self, recipe: EVQRecipe, query: Query, targets: Tensor, share: float) -> float:
+        self._optimizer.param_groups[0]["lr"], squares = share * recipe.adam_rate, 0.0
+        for inputs, readout, part_targets in _parts(recipe, query, targets):
+            forward = self.net.run(inputs)
+            errors = (forward.outputs * readout).sum(0) - part_targets
+            all_deltas = self.net.deltas(forward, readout * errors / len(errors))
+            for weight, columns, deltas in zip(self.net.layers, forward.inputs, all_deltas, strict=True):
+                weight.grad = columns @ deltas.T
+            self._optimizer.step()
+            squares += (errors @ errors).item()
+        return squares / len(targets)
+
+
+def _parts(recipe: EVQRecipe, query: Query, targets: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    n_parts = min(recipe.fit_steps, len(targets))
+    return zip(*(each.tensor_split(n_parts, -1) for each in (*query, targets)), strict=True)
+
+
+def _second_moments(columns: Tensor) -> Tensor:
+    return columns @ columns.T / columns.shape[1]
+
+
+def _input_inverse(recipe: EVQRecipe, columns: Tensor) -> Tensor:
+    """The damping leaves the bias out, which is the same as taking the inputs about their mean."""
+    width, n_examples = columns.shape
+    if width > _WIDEST:
+        squares = columns.square().mean(1)
+        return 1 / (squares + squares.mean())
+    factor = _second_moments(columns)
+    variance = (factor.diagonal() - factor[-1].square()).sum() / (width - 1)
+    share = recipe.fit_input_damping + recipe.wide_damping * (width / n_examples) ** 2
+    damping = torch.ones_like(factor[0]) * (share * variance + _LEAST_DAMPING * factor.diagonal().mean())
+    damping[-1] = recipe.fit_input_damping
+    return _inverse(factor, damping)
+
+
+def _times(inverse: Tensor, gradient: Tensor) -> Tensor:
+    return inverse.mm(gradient) if inverse.dim() == 2 else inverse[:, None] * gradient
+
+
+def _inverse(factor: Tensor, damping: Tensor) -> Tensor:
+    factor.diagonal().add_(damping + 1e-12)
+    return torch.cholesky_inverse(cholesky(factor))
