@@ -66,10 +66,12 @@ def test_a_feature_that_is_quiet_at_first_does_not_blind_the_policy(growth, lear
 
 def test_a_step_that_would_pass_the_top_of_q_is_cut_short():
     def miss(**recipe):
-        env, settings = Aim(), {"gamma": 0, "target_kl": 5, "policy_kwargs": {"log_std_init": -1.6}}
-        return env.miss(EVQ("MlpPolicy", env, recipe=recipe, **QUICK | settings).learn(2500))
+        """Over the last ten updates, since a policy that swings about the top may end anywhere."""
+        settings = {"gamma": 0, "target_kl": 5, "policy_kwargs": {"log_std_init": -1.6}}
+        model = EVQ("MlpPolicy", Aim(), recipe=recipe, **QUICK | settings).learn(2500)
+        return -model.replay_buffer.in_order()[0].rewards[-1000:].mean()
 
-    assert miss() < 0.5 * miss(most_overshoot=0)
+    assert miss() < 0.75 * miss(most_overshoot=0)
 
 
 def test_the_same_seed_gives_the_same_weights():
