@@ -19,10 +19,11 @@ from sb3_ev.rollout.storage.returns import discounted_sums
 
 
 class Sample(NamedTuple):
-    """Replayed sequences, as far as they can be read without the Q net. The arrays are (time, sequences).
+    """Replayed sequences, as far as they can be read without the Q net.
 
     :ivar states: asks for V at every row
     :ivar steps: asks for Q at the rows ``places``, which are those that hold a step, in a random order
+    :ivar rewards: (time, sequences), as ``kinds`` is
     """
 
     states: Query

@@ -15,6 +15,7 @@ from toys import TINY, Toy, weights
 from sb3_ev import EVAC, EVPG
 from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.algorithms.evac.recipe import EVACRecipe
+from sb3_ev.algorithms.evq.recipe import EVQRecipe
 
 RELEASED = Path(__file__).parents[2] / "released"
 TASKS = {
@@ -86,6 +87,11 @@ def test_a_recipe_changes_only_with_its_version(name):
     assert len({record["version"] for record in released}) == len(released)
     assert {key for record in released for key in record} == {"version", *recipe.retired, *recipe().record()}
     assert recipe.with_changes({field.name: field.default for field in fields(recipe)}) == recipe()
+
+
+def test_only_a_record_of_an_earlier_version_takes_the_values_from_before_a_key_was_added():
+    assert EVQRecipe.changes_in({"version": 1})["sample_rounds"] == 1
+    assert EVQRecipe.changes_in({}) == EVQRecipe.changes_in({"version": EVQRecipe.version}) == {}
 
 
 def test_a_saved_model_keeps_its_recipe_through_a_retune(monkeypatch):

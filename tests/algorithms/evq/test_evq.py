@@ -74,6 +74,14 @@ def test_a_step_that_would_pass_the_top_of_q_is_cut_short():
     assert miss() < 0.75 * miss(most_overshoot=0)
 
 
+@pytest.mark.parametrize(("sample_rounds", "replay_ratio"), [(1, 8), (2, 8), (3, 96)])
+def test_replay_ratio_counts_each_round_that_a_sample_serves(sample_rounds, replay_ratio):
+    model = small(EVQ, Aim(), n_steps=20, replay_ratio=replay_ratio)
+    model.recipe |= {"sample_rounds": sample_rounds}
+    # A round rescales the targets once, and takes 4 sequences of 8 steps.
+    assert model.learn(80).q_net.n_rescalings * 4 * 8 == 80 * replay_ratio
+
+
 def test_the_same_seed_gives_the_same_weights():
     first, again, other = (weights(small(EVQ, Aim(), n_steps=20, seed=seed).learn(100)) for seed in (1, 1, 2))
     assert first.equal(again)
