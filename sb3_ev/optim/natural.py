@@ -83,6 +83,26 @@ def score_objective(weights: np.ndarray, entropy_weights: np.ndarray, barrier: f
     return objective
 
 
+def with_bound_pull(objective: Objective, space: spaces.Space, weight: float) -> Objective:
+    """Less the weight times each Gaussian mean's squared distance from the bounds, over its std and half the range.
+
+    Far outside them every action is clipped to the same one, and nothing else could lead the mean back.
+    """
+    if not (weight and isinstance(space, spaces.Box)):
+        return objective
+    limits = np.stack([space.low.ravel(), space.high.ravel(), action_units(space, NO_BOUND)[1]])
+
+    def pulled(distributions: ActionDistributions, rows: slice) -> Tensor:
+        total = objective(distributions, rows)
+        match distributions.parameters:
+            case [(mean, std)]:
+                low, high, half = torch.as_tensor(limits).to(mean)
+                return total - weight * ((mean - mean.detach().clamp(low, high)).square() / (half * std.detach())).sum()
+        return total
+
+    return pulled
+
+
 def natural_step(
     policy: Policy,
     parameters: Sequence[Tensor],

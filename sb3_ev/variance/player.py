@@ -87,7 +87,7 @@ class Player:
                 "The probe must reset its environment, and this Monitor forbids that. Give it allow_early_resets=True."
             )
         self.env, self.policy = env, uncompiled(model.policy)
-        self.gamma: float = vars(model)["gamma"]
+        self.gamma: float = model.gamma  # type: ignore[attr-defined]
         self._step_limit = getattr(model, "episode_step_limit", DEFAULT_STEP_LIMIT)
         self._collector = EpisodeCollector(env, env.reset(), fresh=resets_restart(env) or not allows_early_resets(env))
 

@@ -88,6 +88,12 @@ class Manager(trials.SearchManager):
         settings, env_wrapper, callbacks, vec_env_wrapper = super()._preprocess_hyperparams(settings)
         return settings | classes, env_wrapper, callbacks, vec_env_wrapper
 
+    def _preprocess_normalization(self, hyperparams: Settings) -> Settings:
+        settings = super()._preprocess_normalization(hyperparams)
+        if self.normalize_kwargs.get("gamma", 0) is None:  # Zoo hands on the algorithm's, which may be a schedule.
+            del self.normalize_kwargs["gamma"]
+        return settings
+
     def _preprocess_schedules(self, hyperparams: Settings) -> Settings:
         if self.algo not in ALGORITHMS:
             return super()._preprocess_schedules(hyperparams)

@@ -54,6 +54,8 @@ def test_evq_trains_goes_on_from_its_replay_is_enjoyed_and_is_searched():
     assert (first.buffer_size, first.learning_starts, first.critic_arch, first.mix) == (1000, 200, [8], 0.5)
     assert not second.policy.action_net.weight.equal(first.policy.action_net.weight)
     assert run("enjoy --algo evq --env Pendulum-v1 --no-render -n 5") == 0
+    assert run(f"{TRAIN} {settings} gamma:None normalize:true") == 0
+    assert run("enjoy --algo evq --env Pendulum-v1 --no-render -n 5") == 0
     assert run(f"{SEARCH} --algo evq --env Pendulum-v1 -n 400 --n-trials 1 --n-evaluations 1") == 0
     assert {"replay_ratio", "mix"} <= trials()[0].params.keys()
 

@@ -9,6 +9,7 @@ from functools import partial
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 
+from sb3_ev.algorithms.common.automatic import Automatic
 from sb3_ev.baseline.criteria import Criterion, resolve_criterion
 from sb3_ev.support import checks, extras
 
@@ -46,8 +47,7 @@ _SETTINGS: dict[str, Callable[[str, object], object]] = {
     **dict.fromkeys(("n_epochs", "decay_every", "max_updates"), checks.count),
     **dict.fromkeys(("episode_step_limit", "_stats_window_size"), checks.count),
 }
-_OPTIONAL = {"seed", "n_episodes", "n_steps", "target_kl", "ent_coef"}
-_OPTIONAL |= {"max_grad_norm", "decay_every", "max_updates", "restarts"}
+_OPTIONAL = {"seed", "n_episodes", "target_kl", "max_grad_norm", "decay_every", "max_updates", "restarts"}
 
 _NO_SDE = "the estimator needs independent noise at each step. Set policy_kwargs=dict(log_std_init=...) to explore"
 _OWN_OPTIMIZER = "choose the optimizer with policy_kwargs=dict(optimizer_class=..., optimizer_kwargs=...)"
@@ -97,7 +97,8 @@ def check_settings(model: BaseAlgorithm) -> None:
     """Check each of a model's settings, and make it a plain Python value."""
     for attribute, check in _SETTINGS.items():
         value = vars(model).get(attribute)
-        if value is not None or (attribute not in _OPTIONAL and attribute in vars(model)):
+        is_optional = attribute in _OPTIONAL or isinstance(getattr(type(model), attribute, None), Automatic)
+        if value is not None or (not is_optional and attribute in vars(model)):
             setattr(model, attribute, check(attribute.lstrip("_"), value))
     if "use_sde" in model.policy_kwargs:
         refuse_unknown(type(model), ["use_sde"], set())

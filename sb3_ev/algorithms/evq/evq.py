@@ -9,9 +9,10 @@ from gymnasium import spaces
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.vec_env import VecEnv
-from torch import Tensor, nn
+from torch import Tensor
 
 from sb3_ev.algorithms.common.actor_critic import ActorCritic
+from sb3_ev.algorithms.common.automatic import Automatic
 from sb3_ev.algorithms.common.recipe import RecipeValues
 from sb3_ev.algorithms.common.saving import SavePath
 from sb3_ev.algorithms.evq import arguments, replay_file, schedules
@@ -29,6 +30,7 @@ from sb3_ev.optim.optimizers import rolled_back_on_error, trainable
 from sb3_ev.policies.episodes import Episodes, as_tensors
 from sb3_ev.policies.fast_sampling import make_sampler
 from sb3_ev.policies.kinds import is_maskable
+from sb3_ev.policies.noise import box_and_log_std
 from sb3_ev.policies.statistics import FeatureStatistics, flat_features
 from sb3_ev.support import checks
 
@@ -40,7 +42,7 @@ class EVQ(ActorCritic):
     :param env: an environment, a VecEnv or a Gymnasium id
     :param n_steps: the steps of each environment per update. None chooses the batch's size, whatever the
         number of environments.
-    :param gamma: the discount factor
+    :param gamma: the discount factor. None starts at 0.99, and raises it in a long run.
     :param target_kl: each step's size as a KL divergence: a number, or a function of the progress remaining
         (1 to 0). None lets it fall as the model learns.
     :param ent_coef: the weight of the entropy bonus, against advantages of size one. None, or SAC's ``"auto"``, lets
@@ -68,6 +70,7 @@ class EVQ(ActorCritic):
     _recipe: EVQRecipe
     #: The actor's, as this model last left them.
     _known_weights: Tensor | None
+    gamma = Automatic[float](lambda model: model._matured_recipe().discount)
 
     def __init__(
         self,
@@ -75,7 +78,7 @@ class EVQ(ActorCritic):
         env: GymEnv | str | None,
         *misplaced: object,
         n_steps: int | None = None,
-        gamma: float = 0.99,
+        gamma: float | None = None,
         target_kl: float | Schedule | None = None,
         ent_coef: float | Schedule | str | None = None,
         mix: float | None = None,
@@ -196,9 +199,19 @@ class EVQ(ActorCritic):
         return schedules.entropy_bonus(self._recipe, progress, self.action_space) * (self._scheduled_log_std() is None)
 
     def _plan(self, n_steps: int) -> schedules.Progress:
-        steps_left = self._total_timesteps - self.num_timesteps
         life = self._steps_learned + n_steps
-        return schedules.Progress.after(self._recipe, self._plan_done, life, n_steps, steps_left, self._is_first_call)
+        return schedules.Progress.after(self._plan_done, life, n_steps, self._planned_steps(life))
+
+    def _planned_steps(self, life: int) -> int:
+        steps_left = self._total_timesteps - self.num_timesteps
+        return schedules.planned_steps(self._recipe, life, steps_left, self._full_batch(), self._is_first_call)
+
+    def _full_batch(self) -> int:
+        """A model with larger batches takes fewer steps, and so it ages more slowly."""
+        return max(self.n_steps * self.n_envs, self._recipe.batch_steps)
+
+    def _matured_recipe(self) -> EVQRecipe:
+        return schedules.matured(self._recipe, self._steps_learned / self._full_batch())
 
     def _attach(self, env: VecEnv, fresh: bool) -> None:
         super()._attach(env, fresh)
@@ -210,7 +223,7 @@ class EVQ(ActorCritic):
         """A call far longer than all before it goes back to where one run of their sum would stand."""
         life, steps_left = self._steps_learned, self._total_timesteps - self.num_timesteps
         if not self._is_first_call and steps_left > self._recipe.reopening * life:
-            before, self._plan_done = self._plan_done, min(self._plan_done, life / (life + steps_left))
+            before, self._plan_done = self._plan_done, min(self._plan_done, life / self._planned_steps(life))
             if self._first_log_std and (log_std := self._scheduled_log_std()) is not None:
                 self._std_schedule(log_std).rewind(schedules.Progress(self._plan_done, before))
         return super()._learning()
@@ -221,7 +234,7 @@ class EVQ(ActorCritic):
             self._batch = None
         batch, collector = self._batch_to_train_on(), cast(ReplayCollector, self._collector)
         self._notice_other_weights()
-        n_steps, recipe = len(batch.advantages), self._recipe
+        n_steps, recipe = len(batch.advantages), self._matured_recipe()
         progress = self._plan(n_steps)
         self.replay_buffer = self.replay_buffer.resized(self.buffer_size)
         rows = collector.store(batch, self.replay_buffer)
@@ -244,7 +257,7 @@ class EVQ(ActorCritic):
         self._finish_update(metrics, batch.segments.rows, batch.segments.rewards)
 
     def _step_policy(self, update: EVQUpdate, progress: schedules.Progress) -> dict[str, float]:
-        recipe, space, log_std = self._recipe, self.action_space, self._scheduled_log_std()
+        recipe, space, log_std = update.critic.recipe, self.action_space, self._scheduled_log_std()
         if not (parameters := [each for each in trainable(self._roles.actor) if each is not log_std]):
             return {}
         mix = max(self._signal_share, 0.0) if self.mix is None else self.mix
@@ -291,10 +304,8 @@ class EVQ(ActorCritic):
         return self._fit
 
     def _scheduled_log_std(self) -> Tensor | None:
-        log_std = getattr(self._network, "log_std", None)
-        is_learnable = isinstance(log_std, nn.Parameter) and log_std.requires_grad
-        is_scheduled = isinstance(self.action_space, spaces.Box) and not self._is_given("ent_coef")
-        return log_std if is_learnable and is_scheduled else None
+        noise = None if self._is_given("ent_coef") else box_and_log_std(self._network)
+        return noise[1] if noise and noise[1].requires_grad else None
 
     def _std_schedule(self, log_std: Tensor) -> schedules.StdSchedule:
         self._first_log_std = self._first_log_std or log_std.tolist()

@@ -11,8 +11,10 @@ from sb3_ev.optim.natural import NaturalStepRecipe
 
 @dataclass(frozen=True)
 class EVQRecipe(ActorCriticRecipe, NaturalStepRecipe, ValueFitRecipe):
-    version = 2
-    before_added = MappingProxyType({"std_warmup": 0.0, "std_power": 1.0, "sample_rounds": 1})
+    version = 3
+    before_added = MappingProxyType(
+        {"std_warmup": 0.0, "std_power": 1.0, "sample_rounds": 1, "plan_batches": 0, "young_batches": 0}
+    )
 
     # The plan
     batch_steps: Count = 200  # Steps between two updates over all environments, with n_steps=None.
@@ -20,6 +22,14 @@ class EVQRecipe(ActorCriticRecipe, NaturalStepRecipe, ValueFitRecipe):
     shortest_plan: Count = 50_000  # In later calls, at least so many, so that short calls add up to a long one.
     reopening: Positive = 2.0  # A later call of over so many times the model's life takes the schedules back.
     longest_plan: Count = 1_000_000  # And at most so many, so that an open-ended call still anneals.
+    plan_batches: CountOrZero = 1000  # Nor do they span more than so many batches. 0 sets no such limit.
+
+    # Maturity, which is 1 - young_batches / the batches of a model's life. Each factor is reached at a maturity of 1.
+    young_batches: CountOrZero = 500  # 0 keeps a model young.
+    mature_discounting: Share = 0.5  # The factor of 1 - discount.
+    mature_lambda: Share = 0.5  # That of target_lambda.
+    mature_noise: Number = 2.4  # That of target_noise.
+    mature_kl: Share = 0.25  # That of the step's size, with target_kl=None.
 
     # The step's size, with target_kl=None
     gaussian_kl: Positive = 0.22  # At first, times the root of the action's dimensions.
@@ -51,6 +61,7 @@ class EVQRecipe(ActorCriticRecipe, NaturalStepRecipe, ValueFitRecipe):
     observation_clip: Positive = 5.0  # They are cut off at so many standard deviations.
 
     # The Q net's targets
+    discount: Share = 0.99  # What gamma=None stands for.
     sequences: Count = 86  # A sample of the replay has so many sequences.
     sequence_length: Count = 12  # Each has so many steps.
     sample_rounds: Count = 2  # A sample serves so many rounds of the fit, each with new targets.

@@ -1,10 +1,11 @@
 """What EVQ's settings stand for when they are None.
 
-They follow the share of its planned life that a model has behind it, so a resumed run goes on as the whole one would.
+They follow the share of its plan that a model has behind it, and its maturity, so a resumed run goes on as the whole
+one would.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from gymnasium import spaces
@@ -27,17 +28,38 @@ class Progress:
     before: float
 
     @staticmethod
-    def after(
-        recipe: EVQRecipe, done: float, life: int, n_steps: int, steps_left: int, is_first_call: bool
-    ) -> "Progress":
-        """After a batch that brings a model's steps to ``life``. What is left is spread over the rest of the plan.
+    def after(done: float, life: int, n_steps: int, planned: int) -> "Progress":
+        """After a batch that brings a model's steps to ``life``. What is left is spread over the rest of the plan."""
+        return Progress(done + (1 - done) * n_steps / (planned - life + n_steps), done)
 
-        The plan ends with the present call to ``learn``, but not so soon that many short calls would use it up.
-        """
-        shortest = recipe.shortest_first_plan if is_first_call else recipe.shortest_plan
-        planned = max(min(life + max(steps_left, 0), recipe.longest_plan), shortest, life)
-        share = n_steps / (planned - life + n_steps)
-        return Progress(done + (1 - done) * share, done)
+
+def planned_steps(recipe: EVQRecipe, life: int, steps_left: int, batch_size: int, is_first_call: bool) -> int:
+    """The plan ends with the present call to ``learn``, but not so soon that many short calls would use it up."""
+    shortest = recipe.shortest_first_plan if is_first_call else recipe.shortest_plan
+    longest = min(recipe.plan_batches * batch_size or recipe.longest_plan, recipe.longest_plan)
+    return max(min(life + max(steps_left, 0), longest), shortest, life)
+
+
+def matured(recipe: EVQRecipe, n_batches: float) -> EVQRecipe:
+    """The recipe for a model that has learned from so many batches.
+
+    A large replay needs no long returns to spread a reward, and can afford a longer horizon. What then holds a policy
+    back is a rare failure, which noisier targets and shorter steps keep it away from.
+    """
+    if not 0 < recipe.young_batches < n_batches:
+        return recipe
+
+    def factor(mature: float) -> float:
+        return mature + (1 - mature) * recipe.young_batches / n_batches
+
+    return replace(
+        recipe,
+        discount=1 - (1 - recipe.discount) * factor(recipe.mature_discounting),
+        target_lambda=recipe.target_lambda * factor(recipe.mature_lambda),
+        target_noise=recipe.target_noise * factor(recipe.mature_noise),
+        gaussian_kl=recipe.gaussian_kl * factor(recipe.mature_kl),
+        discrete_kl=recipe.discrete_kl * factor(recipe.mature_kl),
+    )
 
 
 def kl_budget(recipe: EVQRecipe, progress: Progress, space: spaces.Space) -> float:

@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from gymnasium import spaces
 from torch import Tensor
 
 from sb3_ev.algorithms.evq.actions import GaussianReader
@@ -25,10 +24,9 @@ from sb3_ev.algorithms.evq.replay import REACHED, Replay, Rows
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.optim.gauss_newton import ValueFit
 from sb3_ev.optim.kfac import Gradients
-from sb3_ev.optim.natural import NaturalStep, Objective, natural_step, score_objective
+from sb3_ev.optim.natural import NaturalStep, natural_step, score_objective, with_bound_pull
 from sb3_ev.policies.distributions import ActionDistributions
 from sb3_ev.policies.episodes import Episodes
-from sb3_ev.policies.spaces import NO_BOUND, action_units
 from sb3_ev.policies.values import ValueFunction
 from sb3_ev.rollout.storage.segments import Segments
 
@@ -176,23 +174,3 @@ class EVQUpdate:
 
     def _replayed(self, count: int) -> Rows:
         return self.replay.take(self.replay.draw(count))
-
-
-def with_bound_pull(objective: Objective, space: spaces.Space, weight: float) -> Objective:
-    """Less the weight times each Gaussian mean's squared distance from the bounds, over its std and half the range.
-
-    Far outside them every action is clipped to the same one, and nothing else could lead the mean back.
-    """
-    if not (weight and isinstance(space, spaces.Box)):
-        return objective
-    limits = np.stack([space.low.ravel(), space.high.ravel(), action_units(space, NO_BOUND)[1]])
-
-    def pulled(distributions: ActionDistributions, rows: slice) -> Tensor:
-        total = objective(distributions, rows)
-        match distributions.parameters:
-            case [(mean, std)]:
-                low, high, half = torch.as_tensor(limits).to(mean)
-                return total - weight * ((mean - mean.detach().clamp(low, high)).square() / (half * std.detach())).sum()
-        return total
-
-    return pulled
