@@ -43,6 +43,11 @@ PARTS = {
         "annealing": {"final_annealing": 1},
         "the batch's growth": {"batch_growth": 0},
         "the cut-off of advantages": {"advantage_clip": 1e9},
+        "fresh advantages": {"fresh_advantages": False},
+        "the pull at the bounds": {"pull_means": False},
+        "the std's ceiling": {"limit_std": False},
+        "the ceiling's fall": {"anneal_std": False},
+        "zeroing the values": {"zero_value_head": False},
     },
     "evq": SHARED
     | {

@@ -74,7 +74,7 @@ class ValueFit:
 
         # One chunk's graph is kept for its gradient. More than that might not fit.
         kept = forward(0) if len(chunks) == 1 else None
-        values = self._values(sample) if kept is None else _as_array(kept)
+        values = self.values(sample) if kept is None else _as_array(kept)
         residuals, shift = self._levelled(sample, values)
         values += shift
         if (size := np.sqrt(np.square(residuals).mean())) <= _ROUNDING * np.abs(values).mean():
@@ -103,12 +103,12 @@ class ValueFit:
         start = {parameter: parameter.detach().clone() for parameter in direction}
         trial = -_TRIAL * size
         move_along(start, direction, trial)
-        change = (self._values(sample) - values)[sample.step_rows] / size
+        change = (self.values(sample) - values)[sample.step_rows] / size
         multiple = min(recipe.value_step_share * loss.best_multiple(change), _FURTHEST)
         move_along(start, direction, trial * multiple)
 
     @torch.no_grad()
-    def _values(self, sample: Segments) -> np.ndarray:
+    def values(self, sample: Segments) -> np.ndarray:
         return _as_array(torch.cat(list(map(self.function, sample.rows.chunks(self.function.policy)))))
 
     def _levelled(self, sample: Segments, values: np.ndarray) -> tuple[np.ndarray, float]:

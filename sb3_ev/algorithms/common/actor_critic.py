@@ -31,6 +31,7 @@ class ActorCriticRecipe(Recipe, ActionScalingRecipe, InputUnitsRecipe):
 
     scale_observations: bool
     reward_limit: float
+    zero_value_head: bool = True
 
 
 class ActorCritic(Algorithm[StepCollector, RolloutBuffer]):
@@ -61,7 +62,8 @@ class ActorCritic(Algorithm[StepCollector, RolloutBuffer]):
         self._mirrored = {name: getattr(self.rollout_buffer, name) for name in ("gamma", "gae_lambda")}
         self.input_units = InputUnits()
         initialization.scale_to_actions(self._network, self._recipe, "log_std_init" not in self.policy_kwargs)
-        initialization.zero_value_head(self._network, set(self._roles.baseline))
+        if self._recipe.zero_value_head:
+            initialization.zero_value_head(self._network, set(self._roles.baseline))
 
     def _setup_new_model(self) -> None:
         super()._setup_new_model()

@@ -11,11 +11,15 @@ from sb3_ev.rollout.storage.returns import follow_edits, terms_behind
 from sb3_ev.rollout.storage.rollout import Rollout
 from sb3_ev.support.checks import check_finite
 
+#: As a share of the largest return. The buffer has single precision.
+_ROUNDING = 1e-6
+
 
 class TrainingBatch:
     """A rollout's segments with their values and advantages, which it also writes into the buffer.
 
     :ivar last_values: what PPO's callbacks find as ``values`` at a rollout's end, where the episode goes on
+    :ivar follows_rewards: False once a callback has changed ``advantages`` or ``returns`` as no rewards would
     """
 
     def __init__(self, policy: Policy, rollout: Rollout, gamma: float, gae_lambda: float) -> None:
@@ -27,7 +31,7 @@ class TrainingBatch:
         self.entropy = float(entropies[segments.step_rows].mean())
         self.values, self.advantages = values[segments.step_rows], gae(segments, values, gamma, gae_lambda)
         self.last_values = rollout.by_time(next_values(segments, values))[-1]
-        self.was_edited = False
+        self.was_edited, self.follows_rewards = False, True
 
         buffer = rollout.buffer
         # PPO adds the value of the state that a time limit hides to the reward before it.
@@ -56,4 +60,6 @@ class TrainingBatch:
         elif not edits["advantages"].any():
             self.advantages = follow_edits(self.advantages, bonus, segments.lengths, self._decay)
         self.was_edited = any(edit.any() for edit in edits.values())
+        rounding = _ROUNDING * np.abs(now["returns"]).max()
+        self.follows_rewards = bool(np.abs(edits["advantages"] - edits["returns"]).max() <= rounding)
         self.segments = replace(segments, rewards=segments.rewards + bonus)

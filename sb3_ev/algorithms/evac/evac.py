@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -23,10 +23,10 @@ from sb3_ev.algorithms.evac.novelty import shows_success, with_novelty
 from sb3_ev.algorithms.evac.recent_steps import RecentSteps
 from sb3_ev.algorithms.evac.recipe import EVACRecipe
 from sb3_ev.algorithms.evac.restarts import Restarts
-from sb3_ev.algorithms.evac.update import EVACUpdate
+from sb3_ev.algorithms.evac.update import Bonuses, Estimates, EVACUpdate
 from sb3_ev.baseline.advantages import standardized
 from sb3_ev.baseline.criteria import Criterion, resolve_criterion
-from sb3_ev.optim.optimizers import trainable
+from sb3_ev.optim.optimizers import rolled_back_on_error, trainable
 from sb3_ev.policies import initialization
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.noise import std_within_range
@@ -68,6 +68,8 @@ class EVAC(ActorCritic):
     _description = DESCRIPTION
     _recipe_class = EVACRecipe
     _recipe: EVACRecipe
+    #: That of the latest update, as a share of half the action range.
+    _std_ceiling = 1.0
 
     def __init__(
         self,
@@ -75,8 +77,8 @@ class EVAC(ActorCritic):
         env: GymEnv | str | None,
         *misplaced: object,
         n_steps: int | None = None,
-        gamma: float = 0.993,
-        gae_lambda: float = 0.75,
+        gamma: float = 0.994,
+        gae_lambda: float = 0.8,
         target_kl: float | Schedule | None = None,
         ent_coef: float | Schedule | None = None,
         criterion: str | Criterion = "a2c",
@@ -189,10 +191,7 @@ class EVAC(ActorCritic):
         progress = self._progress(n_steps)
         if not self._steps_learned:
             self._came_trained = self._edits().is_trained and bool(recipe.trusted_steps)
-        weights = standardized(advantages, recipe.advantage_clip, batch.values)
-        if explores := self._seeks_novelty(segments) and not batch.was_edited:
-            recent = [segments, *filter(None, [self._recent.segments])]
-            weights = with_novelty(weights, self._network, recent, self.gamma * self.gae_lambda, recipe.advantage_clip)
+        explores = self._seeks_novelty(segments) and not batch.was_edited
         update = EVACUpdate(
             self._network,
             self._roles,
@@ -203,18 +202,19 @@ class EVAC(ActorCritic):
             resolve_criterion(self.criterion),
             self.vf_coef,
             self.gamma,
-            self._value_now("ent_coef", self._entropy_bonus(progress)),
-            schedules.log_barrier(recipe, progress) * (not self._came_trained),
-            self._value_now("target_kl", self._scheduled_kl(progress, advantages, explores)),
+            self.gae_lambda,
         )
         with self._computing(n_steps, self.sampling_path):
             self._standardize_inputs(segments.rows)
-            with std_within_range(self._network):
-                metrics = update.apply(weights)
+            with rolled_back_on_error(self._roles.baseline):
+                estimates = update.fit_values()
+                if estimates is None or not batch.follows_rewards:
+                    estimates = Estimates(batch.values, advantages)
+                metrics = self._step_policy(update, estimates, progress, explores)
             self.input_units.follow(self._network, recipe)
         has_ends = len(segments.lengths) > self.n_envs or bool(batch.rollout.last_dones.any())
         self._recent = self._recent.after(recipe, segments, has_ends, self.n_envs)
-        if self._recent.rule_out(batch.values, self.gamma):
+        if recipe.zero_value_head and self._recent.rule_out(batch.values, self.gamma):
             initialization.zero_value_head(self._network, set(trainable(self._roles.baseline)))
             self._usual_advantage_std = None
         metrics["train/exploring"] = float(explores)
@@ -227,6 +227,23 @@ class EVAC(ActorCritic):
         self._report_path("gradient_path", update.gradient_path)
         self._finish_update(metrics, segments.rows, segments.rewards)
 
+    def _step_policy(
+        self, update: EVACUpdate, estimates: Estimates, progress: Progress, explores: bool
+    ) -> dict[str, float]:
+        recipe = self._recipe
+        weights = standardized(estimates.advantages, recipe.advantage_clip, estimates.values)
+        if explores:
+            recent = [update.batch, *filter(None, [update.replay])]
+            weights = with_novelty(weights, self._network, recent, self.gamma * self.gae_lambda, recipe.advantage_clip)
+        bonuses = Bonuses(
+            self._value_now("ent_coef", self._entropy_bonus(progress)),
+            schedules.log_barrier(recipe, progress) * (not self._came_trained),
+            float(recipe.pull_means and not self._came_trained),
+        )
+        budget = self._value_now("target_kl", self._scheduled_kl(progress, estimates.advantages, explores))
+        with self._limiting_std(progress):
+            return update.step_policy(weights, bonuses, budget)
+
     def _scheduled_kl(self, progress: Progress, advantages: np.ndarray, explores: bool) -> float:
         recipe, n_steps, std = self._recipe, len(advantages), 0.0 if explores else float(advantages.std())
         memory = 1 - n_steps / self._recent.span(recipe, n_steps)
@@ -234,6 +251,12 @@ class EVAC(ActorCritic):
         budget = schedules.kl_budget(recipe, progress, n_steps, self.action_space)
         budget *= min(ratio, recipe.most_std_ratio) if recipe.most_std_ratio else 1
         return budget * schedules.trust(recipe, progress.lifetime_steps) if self._came_trained else budget
+
+    def _limiting_std(self, progress: Progress) -> AbstractContextManager[None]:
+        recipe, before = self._recipe, self._std_ceiling
+        anneals = recipe.anneal_std and not (self._is_given("ent_coef") or self._came_trained)
+        self._std_ceiling = schedules.std_ceiling(recipe, progress) if anneals else 1.0
+        return std_within_range(self._network, self._std_ceiling, before) if recipe.limit_std else nullcontext()
 
     def _seeks_novelty(self, batch: Segments) -> bool:
         """Take note of a batch's rewards, and say whether the last success is too long ago."""

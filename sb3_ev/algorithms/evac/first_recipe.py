@@ -42,7 +42,7 @@ FIRST_VALUES: dict[str, float] = {
 }
 _RETIRED = """
 largest_batch kl_decay kl_batch scale_kl_by_std std_memory least_std_ratio gaussian_bonus discrete_bonus bonus_decay
-bonus_annealing entropy_floor entropy_floor_steps most_bonus_boost input_floor anchor_length zero_value_head
+bonus_annealing entropy_floor entropy_floor_steps most_bonus_boost input_floor anchor_length
 widest_half_range actor_input_std critic_input_std input_variance_floor novelty flat_reward_share paid_step_share
 early_end_share
 """

@@ -4,7 +4,7 @@ import math
 
 from gymnasium import spaces
 
-from sb3_ev.algorithms.common.schedules import Progress, annealing_factor, batch_steps, kl_per_action
+from sb3_ev.algorithms.common.schedules import Progress, age, annealing_factor, batch_steps, kl_per_action
 from sb3_ev.algorithms.evac.recipe import EVACRecipe
 
 
@@ -21,6 +21,11 @@ def entropy_bonus(recipe: EVACRecipe, progress: Progress, space: spaces.Space) -
 
 def log_barrier(recipe: EVACRecipe, progress: Progress) -> float:
     return recipe.log_barrier * annealing_factor(recipe, progress)
+
+
+def std_ceiling(recipe: EVACRecipe, progress: Progress) -> float:
+    """As a share of half the action range. A young model's hardly falls, since a later call may need its noise."""
+    return annealing_factor(recipe, progress) ** ((1 - 1 / age(recipe, progress.lifetime_steps)) / 2)
 
 
 def trust(recipe: EVACRecipe, lifetime_steps: int) -> float:

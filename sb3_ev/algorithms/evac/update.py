@@ -1,19 +1,21 @@
-"""One update of EVAC: a natural step of the policy up the mean of advantage times score, and a fit of the value net."""
+"""One update of EVAC: a fit of the value net, then a natural step up the mean of advantage times score."""
 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from sb3_ev.algorithms.evac.recipe import EVACRecipe
+from sb3_ev.baseline.advantages import gae
 from sb3_ev.baseline.criteria import Criterion, a2c, checked_loss, is_built_in
 from sb3_ev.baseline.estimator import estimate_from
 from sb3_ev.gradients.scores import NO_EPISODE_GRADIENTS, Scores
 from sb3_ev.optim.gauss_newton import SecondLoss, ValueFit
-from sb3_ev.optim.natural import NaturalStep, natural_step, score_objective
-from sb3_ev.optim.optimizers import rolled_back_on_error, trainable
+from sb3_ev.optim.natural import NaturalStep, natural_step, score_objective, with_bound_pull
+from sb3_ev.optim.optimizers import trainable
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import with_new_actions
 from sb3_ev.policies.kinds import Policy
@@ -25,9 +27,24 @@ from sb3_ev.rollout.storage.segments import Segments
 _MOST_CHUNKS, _MOST_GRAPHS = 2, 8
 
 
+class Estimates(NamedTuple):
+    """One of each for every step of a batch."""
+
+    values: np.ndarray
+    advantages: np.ndarray
+
+
+class Bonuses(NamedTuple):
+    """The weights of the objective's other terms, against advantages of size one."""
+
+    entropy: float
+    barrier: float
+    bound_pull: float
+
+
 @dataclass(frozen=True)
 class EVACUpdate:
-    """The settings of one update, with the schedules already read.
+    """The settings of one update.
 
     :ivar replay: the steps of earlier batches
     :ivar usual_steps: of a scheduled batch
@@ -42,22 +59,19 @@ class EVACUpdate:
     criterion: Criterion
     vf_coef: float
     gamma: float
-    ent_coef: float
-    barrier: float
-    target_kl: float
+    gae_lambda: float
 
-    def apply(self, weights: np.ndarray) -> dict[str, float]:
-        """Take the steps, or leave the weights as they were if a gradient is not finite. Returns the metrics to log.
+    def step_policy(self, weights: np.ndarray, bonuses: Bonuses, target_kl: float) -> dict[str, float]:
+        """Returns the metrics to log.
 
         :param weights: the standardized advantages
         """
         # With a frozen actor, only the value net learns.
-        step = self._policy_step(weights) if trainable(self.roles.actor) else None
-        self._fit_values(with_criterion=step is not None)
+        step = self._policy_step(weights, bonuses) if trainable(self.roles.actor) else None
         return {
-            "train/kl": step.take(self.target_kl) if step else 0.0,
-            "train/target_kl": self.target_kl,
-            "train/ent_coef": self.ent_coef,
+            "train/kl": step.take(target_kl) if step else 0.0,
+            "train/target_kl": target_kl,
+            "train/ent_coef": bonuses.entropy,
             "train/gradient_norm": step.gradient_norm if step else 0.0,
         }
 
@@ -73,7 +87,7 @@ class EVACUpdate:
     def _steps(self) -> Episodes:
         return self._sample.steps()
 
-    def _policy_step(self, weights: np.ndarray) -> NaturalStep:
+    def _policy_step(self, weights: np.ndarray, bonuses: Bonuses) -> NaturalStep:
         """A batch may show one corner of the task, so earlier states join in the curvature and in the KL limit."""
         parts = [self._steps if self._sample is self.batch else self.batch.steps()]
         if self.replay is not None and self.recipe.anchor_states:
@@ -82,13 +96,17 @@ class EVACUpdate:
         sample = None if self._sample is self.batch else Episodes.join([self._steps, *parts[1:]])
         n_earlier = len(steps.actions) - len(weights)
         weights = np.append(weights / len(weights), np.zeros(n_earlier))
-        objective = score_objective(weights, np.full(len(weights), self.ent_coef / len(weights)), self.barrier)
+        objective = score_objective(weights, np.full(len(weights), bonuses.entropy / len(weights)), bonuses.barrier)
+        objective = with_bound_pull(objective, self.policy.action_space, bonuses.bound_pull / len(weights))
         return natural_step(self.policy, trainable(self.roles.actor), steps, objective, self.recipe, n_earlier, sample)
 
-    def _fit_values(self, with_criterion: bool) -> None:
-        """The criterion joins in the steps on the sample. The rest of a large batch gets steps of least squares."""
+    def fit_values(self) -> Estimates | None:
+        """The criterion joins in the steps on the sample. The rest of a large batch gets steps of least squares.
+
+        Gives the batch's estimates by the fitted net, unless the batch is large, when they would cost a further pass.
+        """
         if not (parameters := trainable(self.roles.baseline)):
-            return
+            return None
         function, recipe = ValueFunction(self.policy, parameters), self.recipe
 
         def prepared(segments: Segments) -> Segments:
@@ -97,16 +115,19 @@ class EVACUpdate:
         def drawn(source: Segments, n_steps: int) -> Segments:
             return prepared(source.sample(n_steps, recipe.replayed_length))
 
-        second = self._second_loss() if with_criterion else None
+        second = self._second_loss() if trainable(self.roles.actor) else None
         fit = ValueFit(function, recipe, self.gamma, recipe.value_lambda, second)
         sample, n_sampled = prepared(self._sample), len(self._sample.rewards)
         n_replayed = round(recipe.replayed_share * n_sampled) if self.replay is not None else 0
-        with rolled_back_on_error(parameters):
-            for index in range(round(recipe.value_steps * (len(self.batch.rewards) / n_sampled) ** (1 / 3))):
-                if index >= recipe.value_steps:
-                    fit.second, sample = None, drawn(self.batch, n_sampled)
-                earlier = [drawn(self.replay, n_replayed)] if self.replay is not None and n_replayed else []
-                fit.step(Segments.join([sample, *earlier]))
+        for index in range(round(recipe.value_steps * (len(self.batch.rewards) / n_sampled) ** (1 / 3))):
+            if index >= recipe.value_steps:
+                fit.second, sample = None, drawn(self.batch, n_sampled)
+            earlier = [drawn(self.replay, n_replayed)] if self.replay is not None and n_replayed else []
+            fit.step(Segments.join([sample, *earlier]))
+        if not (recipe.fresh_advantages and self._sample is self.batch):
+            return None
+        values = fit.values(sample)
+        return Estimates(values[sample.step_rows], gae(sample, values, self.gamma, self.gae_lambda))
 
     @cached_property
     def _scores(self) -> Scores:

@@ -36,6 +36,7 @@ def trained(task, changes=(), **settings):
         *(("discrete", key, False) for key in ("anchor_states", "shift_values", "scale_observations")),
         *(("discrete", key, 0) for key in ("log_barrier", "replayed_share", "most_std_ratio", "entropy_bonus")),
         ("discrete", "final_annealing", 1),
+        *(("discrete", key, False) for key in ("fresh_advantages", "zero_value_head")),
         ("gaussian", "scale_actions", False),
     ],
 )
@@ -119,4 +120,5 @@ def test_a_model_from_before_recipes_has_the_first(algorithm):
     first = json.loads((RELEASED / "recipes.json").read_text())[algorithm._recipe_class.__name__][0]
     kept = first.keys() - {"version", *model._recipe.retired}
     assert {key: getattr(model._recipe, key) for key in kept} == {key: first[key] for key in kept}
+    assert not any(getattr(model._recipe, key, False) for key in ("anneal_std", "pull_means", "fresh_advantages"))
     assert EVACRecipe.unrecorded({"ent_coef": 0.01})["log_barrier"] == 0

@@ -331,7 +331,8 @@ def test_the_criterion_moves_only_the_value_net():
         return evs(estimate)
 
     criteria = ("a2c", "evv", "evs", custom)
-    models = [small(Toy(length=999), n_steps=200, criterion=criterion).learn(1) for criterion in criteria]
+    settings = {"n_steps": 200, "recipe": {"fresh_advantages": False}}
+    models = [small(Toy(length=999), criterion=criterion, **settings).learn(1) for criterion in criteria]
     assert all(flat(actor_parameters(model.policy)).equal(flat(actor_parameters(models[0].policy))) for model in models)
     assert len({weights(model).sum().item() for model in models[:3]}) == 3
     assert_close(weights(models[2]), weights(models[3]))

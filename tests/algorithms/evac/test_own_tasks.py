@@ -193,7 +193,7 @@ def test_a_large_batchs_logged_kl_is_that_of_all_its_steps():
 
 def test_a_large_batchs_gradient_is_that_of_all_its_steps():
     def gradient(first_batch):
-        recipe = {"first_batch": first_batch, "scale_observations": False}
+        recipe = {"first_batch": first_batch, "scale_observations": False, "fresh_advantages": False}
         return flat(
             each.grad for each in actor_parameters(small(EVAC, Toy(), n_steps=200, recipe=recipe).learn(1).policy)
         )

@@ -21,7 +21,7 @@ lives, shares = st.integers(1, 10**8), st.floats(0, 1)
 
 def first_call(n, done):
     """The progress and the annealing factor in a model's first call to learn."""
-    return Progress(n, n, done), 1 - 0.9 * done
+    return Progress(n, n, done), 1 - 0.94 * done
 
 
 @pytest.mark.parametrize(("n", "expected"), [(0, 360), (300_000, 720)])
@@ -32,21 +32,21 @@ def test_the_batch(n, expected):
 @given(lives, shares, st.integers(2, 20_000), st.integers(1, 9))
 def test_the_kl_budget(n, done, batch, dimensions):
     progress, annealing = first_call(n, done)
-    expected = 0.13 * annealing * np.sqrt(dimensions * min(batch / (360 * (1 + n / 20_000) ** 0.25), 8))
-    for space, share in ((spaces.Box(-1, 1, (dimensions,)), 1), (spaces.MultiBinary(dimensions), 0.35)):
+    expected = 0.08 * annealing * np.sqrt(dimensions * min(batch / (360 * (1 + n / 20_000) ** 0.25), 8))
+    for space, share in ((spaces.Box(-1, 1, (dimensions,)), 1), (spaces.MultiBinary(dimensions), 0.55)):
         assert kl_budget(RECIPE, progress, batch, space) == pytest.approx(share * expected, rel=2e-3)
 
 
 @given(lives, shares)
 def test_the_bonuses(n, done):
     progress, annealing = first_call(n, done)
-    assert entropy_bonus(RECIPE, progress, spaces.Box(-1, 1, (5,))) == pytest.approx(0.04 * annealing / 5)
-    assert entropy_bonus(RECIPE, progress, spaces.Discrete(7)) == pytest.approx(0.04 * annealing)
+    assert entropy_bonus(RECIPE, progress, spaces.Box(-1, 1, (5,))) == pytest.approx(0.08 * annealing / 5)
+    assert entropy_bonus(RECIPE, progress, spaces.Discrete(7)) == pytest.approx(0.08 * annealing)
     assert log_barrier(RECIPE, progress) == pytest.approx(0.02 * annealing)
 
 
 def test_a_short_call_in_a_long_life_hardly_anneals():
-    assert schedules.annealing_factor(RECIPE, Progress(100_000, 1000, 1.0)) == pytest.approx(1 - 0.9 / 100)
+    assert schedules.annealing_factor(RECIPE, Progress(100_000, 1000, 1.0)) == pytest.approx(1 - 0.94 / 100)
 
 
 @pytest.mark.parametrize(
@@ -60,8 +60,8 @@ def test_the_advantage_std_ratio(std, usual, expected):
 def test_a_model_logs_what_the_formulas_give():
     model = EVAC("MlpPolicy", Toy(action_space=spaces.Box(-1, 1, (4,))), n_steps=128, policy_kwargs=TINY)
     logged = model.learn(128, log_interval=None).logger.name_to_value
-    assert logged["train/target_kl"] == pytest.approx(0.13 * 0.1 * np.sqrt(4 * 128 / 360))
-    assert logged["train/ent_coef"] == pytest.approx(0.04 * 0.1 / 4)
+    assert logged["train/target_kl"] == pytest.approx(0.08 * 0.06 * np.sqrt(4 * 128 / 360))
+    assert logged["train/ent_coef"] == pytest.approx(0.08 * 0.06 / 4)
 
 
 def test_a_run_that_is_resumed_twice_anneals_as_the_whole_one():
@@ -70,7 +70,7 @@ def test_a_run_that_is_resumed_twice_anneals_as_the_whole_one():
         model = EVAC.load(file, Toy(action_space=model.action_space)) if file else model
         stop = Watch(lambda callback, end=end: callback.num_timesteps <= end)
         model.learn(500 - model.num_timesteps, stop, reset_num_timesteps=False)
-        expected = 0.04 * (1 - 0.9 * end / 500)
+        expected = 0.08 * (1 - 0.94 * end / 500)
         assert model.logger.name_to_value["train/ent_coef"] == pytest.approx(expected, rel=0.02)
         model.num_timesteps = end  # Not the step past it at which the callback stopped.
         model.save(file := io.BytesIO())
