@@ -7,6 +7,9 @@ from gymnasium import spaces
 from sb3_ev.algorithms.common.schedules import Progress, age, annealing_factor, batch_steps, kl_per_action
 from sb3_ev.algorithms.evac.recipe import EVACRecipe
 
+#: With final_annealing=0 the std would end at zero.
+_LEAST_ANNEALING = 0.01
+
 
 def kl_budget(recipe: EVACRecipe, progress: Progress, n_steps: int, space: spaces.Space) -> float:
     """A batch beyond the scheduled one earns a longer step."""
@@ -25,7 +28,8 @@ def log_barrier(recipe: EVACRecipe, progress: Progress) -> float:
 
 def std_ceiling(recipe: EVACRecipe, progress: Progress) -> float:
     """As a share of half the action range. A young model's hardly falls, since a later call may need its noise."""
-    return annealing_factor(recipe, progress) ** ((1 - 1 / age(recipe, progress.lifetime_steps)) / 2)
+    power = (1 - 1 / age(recipe, progress.lifetime_steps)) / 2
+    return max(annealing_factor(recipe, progress), _LEAST_ANNEALING) ** power
 
 
 def trust(recipe: EVACRecipe, lifetime_steps: int) -> float:

@@ -42,6 +42,7 @@ def unpaid(recipe=(), **settings):
     ("settings", "expected"),
     [
         ({}, 3 * 0.06**0.25),
+        ({"recipe": {"final_annealing": 0}}, 3 * 0.01**0.25),
         ({"ent_coef": 0.1}, 3),
         ({"recipe": {"anneal_std": False}}, 3),
         ({"policy_kwargs": {"log_std_init": np.log(30)}}, 30 * 0.06**0.25),
