@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -19,6 +19,8 @@ from sb3_ev.policies.kinds import Policy, is_recurrent
 # The observed numbers in one pass. A pass over images takes some 27 bytes for each, and one over vectors far fewer.
 _CHUNK_PIXELS = 2**21
 _CHUNK_ENTRIES = 2**25
+#: Torch keeps a convolution's kernels for each size of pass, so the last steps are split off at a multiple of this.
+_ROUND_IMAGES = 8
 #: An LSTM's episodes are padded to one length, and this bounds the padded steps in a pass.
 _CHUNK_SEQUENCE_STEPS = 1024
 
@@ -109,9 +111,12 @@ class Episodes:
         counts = [(length, math.ceil(length / longest)) for length in self.lengths]
         return replace(self, lengths=[(length + i) // count for length, count in counts for i in range(count)])
 
+    @property
+    def _has_images(self) -> bool:
+        return any(tensor.dim() > 3 for tensor in entries(self.observations))
+
     def steps_per_chunk(self, policy: Policy) -> int:
-        tensors = entries(self.observations)
-        budget = _CHUNK_PIXELS if any(tensor.dim() > 3 for tensor in tensors) else _CHUNK_ENTRIES
+        tensors, budget = entries(self.observations), _CHUNK_PIXELS if self._has_images else _CHUNK_ENTRIES
         width = sum(tensor.shape[1:].numel() for tensor in tensors) + _one_hot_width(policy.observation_space)
         return max(1, budget // max(1, width))
 
@@ -122,8 +127,10 @@ class Episodes:
             return list(self._sequence_chunks(min(most, _CHUNK_SEQUENCE_STEPS)))
         if n_steps <= most:
             return [self]
-        owners = self.owners()
-        parts = [slice(start, start + most) for start in range(0, n_steps, most)]
+        owners, bounds = self.owners(), {*range(0, n_steps, most), n_steps}
+        if self._has_images:
+            bounds.add(n_steps - n_steps % most % _ROUND_IMAGES)
+        parts = [slice(*ends) for ends in pairwise(sorted(bounds))]
         return [self.select(rows, np.unique(owners[rows], return_counts=True)[1].tolist()) for rows in parts]
 
     def _sequence_chunks(self, most: int) -> Iterator["Episodes"]:

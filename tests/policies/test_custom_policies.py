@@ -131,3 +131,13 @@ def test_categories_count_as_their_one_hot_rows_in_a_chunk(space, rows):
     policy = EVAC("MultiInputPolicy" if isinstance(rows, dict) else "MlpPolicy", Toy(space), policy_kwargs=TINY).policy
     chunks = Episodes(rows, torch.zeros(2000), [2000]).chunks(policy)
     assert [len(chunk.actions) for chunk in chunks] == [511, 511, 511, 467]
+
+
+def test_long_batches_of_images_make_passes_of_few_sizes():
+    policy = EVAC("MlpPolicy", Toy(), policy_kwargs=TINY).policy
+    frame, sizes = torch.zeros(1, 4, 84, 84, dtype=torch.uint8), set()
+    for n_steps in range(75, 300):
+        chunks = Episodes(frame.expand(n_steps, -1, -1, -1), torch.arange(n_steps), [n_steps]).chunks(policy)
+        assert torch.cat([chunk.actions for chunk in chunks]).tolist() == list(range(n_steps))
+        sizes.update(len(chunk.actions) for chunk in chunks)
+    assert sizes == {*range(1, 8), *range(8, 74, 8), 74}
