@@ -24,7 +24,7 @@ SCALE = {
     for name in ("suite", "wide")
     for task, ends in yaml.safe_load((HERE / f"{name}-scale.yml").read_text()).items()
 }
-WITH_ALL_PARTS = {"evac": {"criterion": "evs"}, "evq": {}}
+WITH_ALL_PARTS = {"evac": {"criterion": "evs", "advantage_clip": 5}, "evq": {}}
 ARGUMENTS = {"criterion", "mix"}
 SHARED = {
     "scaling the observations": {"scale_observations": False},
@@ -42,7 +42,7 @@ PARTS = {
         "the std ratio": {"most_std_ratio": 0},
         "annealing": {"final_annealing": 1},
         "the batch's growth": {"batch_growth": 0},
-        "the cut-off of advantages": {"advantage_clip": 1e9},
+        "the cut-off of advantages": {"advantage_clip": 0},
         "fresh advantages": {"fresh_advantages": False},
         "the pull at the bounds": {"pull_means": False},
         "the std's ceiling": {"limit_std": False},
@@ -67,8 +67,8 @@ def run(algorithm, named, index, n_steps):
     parts, task, seed = PARTS[algorithm], list(SCALE)[index % len(SCALE)], (2000 if named else 1000) + index
     rng = np.random.default_rng(seed)
     left_out = [part for part in named or parts if rng.random() < (0.5 if named else 0.25)]
-    recipe = {key: value for part in left_out for key, value in parts[part].items()}
-    arguments = WITH_ALL_PARTS[algorithm] | {key: recipe.pop(key) for key in ARGUMENTS & recipe.keys()}
+    recipe = WITH_ALL_PARTS[algorithm] | {key: value for part in left_out for key, value in parts[part].items()}
+    arguments = {key: recipe.pop(key) for key in ARGUMENTS & recipe.keys()}
     env = make_vec_env(task, env_kwargs={"render_mode": None})
     ALGORITHMS[algorithm]("MlpPolicy", env, seed=seed, recipe=recipe, **arguments).learn(n_steps, log_interval=None)
     rewards, ends = np.array(env.envs[0].get_episode_rewards()), np.cumsum(env.envs[0].get_episode_lengths())

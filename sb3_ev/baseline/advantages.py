@@ -26,10 +26,12 @@ def gae(segments: Segments, values: np.ndarray, gamma: float, gae_lambda: float)
 def standardized(advantages: np.ndarray, clip: float, values: np.ndarray | float = 0.0) -> np.ndarray:
     """With a mean of zero and a size of about one, or all zero if they do not differ.
 
-    :param clip: in standard deviations, so that a few outliers cannot take over a step
+    :param clip: where they are cut off, in standard deviations. 0 cuts none.
     """
     centred = advantages - advantages.mean()
     if (std := centred.std()) <= _ROUNDING * max(np.abs(values).mean(), np.abs(advantages).mean()):
         return np.zeros(len(advantages))
+    if not clip:
+        return centred / std
     clipped = (centred / std).clip(-clip, clip)
     return clipped - clipped.mean()

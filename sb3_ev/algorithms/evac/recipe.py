@@ -55,7 +55,7 @@ class EVACRecipe(ActorCriticRecipe, ScheduleRecipe, NaturalStepRecipe, ValueFitR
 
     # The natural step
     fresh_advantages: Switch = True  # They are computed anew once the value net has been fitted to the batch.
-    advantage_clip: Positive = 5.0  # Advantages are cut off at so many standard deviations.
+    advantage_clip: Number = 0  # Earlier recipes cut advantages off at so many standard deviations. 0 cuts none.
     input_damping: Positive = 0.5  # Added to a layer's input factor, as a share of its diagonal.
     output_damping: Positive = 0.25  # The same for its output factor.
     hidden_damping: Number = 0.25  # Added to hidden layers' output factors, as a share of the last layer's.

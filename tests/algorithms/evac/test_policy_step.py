@@ -7,6 +7,7 @@ from gymnasium import spaces
 from toys import Toy, Watch, actor_parameters, assert_close, flat, frozen_copy, small
 
 from sb3_ev import EVAC
+from sb3_ev.baseline.advantages import standardized
 
 RANGE = spaces.Box(-3, 3, (1,))
 
@@ -24,6 +25,20 @@ def test_the_gradient_is_autograds_with_the_values_after_or_before_the_fit(is_fr
     loss = -(weights * before.evaluate_actions(observations, actions)[1]).mean()
     expected = flat(torch.autograd.grad(loss, actor_parameters(before)))
     assert_close(flat(each.grad for each in actor_parameters(model.policy)), expected)
+
+
+@pytest.mark.parametrize(("clip", "expected"), [(0, [-0.5] * 4 + [2]), (1, [-0.3] * 4 + [1.2])])
+def test_advantages_are_cut_off_only_if_the_recipe_says_where(clip, expected):
+    assert standardized(np.array([1.0, 1, 1, 1, 6]), clip) == pytest.approx(expected)
+
+
+def test_batches_that_hold_no_reward_take_short_steps_beside_one_that_does():
+    env = Toy(length=100, reward=lambda action: float(action + 1) * (env.left == 0))
+    model = small(EVAC, env, n_steps=20, recipe={"final_annealing": 1}).learn(100)
+    budgets = [
+        model.learn(20, None, None, reset_num_timesteps=False).logger.name_to_value["train/target_kl"] for _ in range(5)
+    ]
+    assert budgets[-1] > 2 * np.median(budgets[:-1])
 
 
 def test_advantages_that_a_callback_has_set_are_not_computed_anew():
