@@ -1,9 +1,84 @@
 """Drawing random numbers, or reseeding, without disturbing a run's own stream."""
 
-from collections.abc import Iterator
+import pickle
+import random
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+
+
+class _GlobalGenerator(NamedTuple):
+    """How to handle one library's global generator. ``position`` changes with every draw."""
+
+    get: Callable[[], Any]
+    put: Callable[[Any], object]
+    seed: Callable[[int], object]
+    spare: Callable[[], Any]
+    position: Callable[[], object]
+
+
+_GLOBAL_GENERATORS = (
+    # Exchanging NumPy's bit generator is fifty times as quick as copying its state.
+    _GlobalGenerator(
+        np.random.get_bit_generator,
+        np.random.set_bit_generator,
+        np.random.seed,
+        np.random.MT19937,
+        lambda: pickle.dumps(np.random.get_bit_generator().state),
+    ),
+    _GlobalGenerator(random.getstate, random.setstate, random.seed, random.getstate, random.getstate),
+    _GlobalGenerator(
+        torch.get_rng_state,
+        torch.set_rng_state,
+        torch.default_generator.manual_seed,
+        torch.get_rng_state,
+        lambda: torch.get_rng_state().numpy().tobytes(),
+    ),
+)
+#: A generator that an environment has left alone for so many episodes is no longer exchanged.
+_WATCHED_EPISODES = 4
+
+
+def seed_global_generators(seed: int, generators: Iterable[_GlobalGenerator] = _GLOBAL_GENERATORS) -> None:
+    """Seed those of NumPy, Python and torch. Each gets a seed of its own, since they share one algorithm."""
+    for generator in generators:
+        generator.seed((seed + 1 + _GLOBAL_GENERATORS.index(generator) * 2**30) % 2**32)
+
+
+class PrivateGenerators:
+    """One environment's own state of the global generators, which is in force inside ``with``."""
+
+    def __init__(self) -> None:
+        self._states = {generator: generator.spare() for generator in _GLOBAL_GENERATORS}
+        self._unused: dict[_GlobalGenerator, object] = dict.fromkeys(_GLOBAL_GENERATORS)
+        self._n_episodes = 0
+
+    def __bool__(self) -> bool:
+        """Whether the environment may draw from any of them."""
+        return bool(self._states)
+
+    def __enter__(self) -> None:
+        for generator, state in self._states.items():
+            self._states[generator] = generator.get()
+            generator.put(state)
+
+    def __exit__(self, *error: object) -> None:
+        self.__enter__()
+
+    def start_episode(self, seed: int) -> None:
+        """Seed them, and take note of which ones the last episode drew from."""
+        with self:
+            if self._n_episodes:
+                self._unused = {each: was for each, was in self._unused.items() if each.position() == was}
+            seed_global_generators(seed, self._states)
+            self._unused = {each: each.position() for each in self._unused}
+        self._n_episodes += 1
+        if self._n_episodes > _WATCHED_EPISODES:
+            self._states = {each: state for each, state in self._states.items() if each not in self._unused}
+            self._unused = {}
 
 
 @contextmanager
