@@ -4,22 +4,28 @@ import argparse
 import importlib
 import os
 import pkgutil
+import re
 import sys
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-from sb3_ev import __version__, compare_baselines, export_onnx
+from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
+
+from sb3_ev import __version__, compare_baselines, compare_policies, export_onnx
 from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.algorithms.common.description import Settings
 from sb3_ev.saved import SavedModel
+from sb3_ev.support.extras import require
 from sb3_ev.support.files import write_atomically
 from sb3_ev.zoo import commands
+from sb3_ev.zoo.config.files import check_env_id
 from sb3_ev.zoo.config.flags import StoreSettings
 
 _SELF_EXPLANATORY = (ValueError, TypeError, OSError, ImportError)
 _TRACEBACK_SWITCH = "SB3_EV_TRACEBACK"
+_FUNCTION = re.compile(r"[\w.]+:[\w.]+")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return options.pop("run")(**options)
     except KeyboardInterrupt:
         advice = " A study keeps its finished runs: repeat the command to go on."
-        print("\nInterrupted." + advice * (words[:1] not in (["baselines"], ["export"])), file=sys.stderr)
+        print("\nInterrupted." + advice * (words[:1] == ["compare"]), file=sys.stderr)
         return 130
     except Exception as error:  # Through Zoo, torch and Optuna, a mistake can surface as any type.
         if os.environ.get(_TRACEBACK_SWITCH):
@@ -95,10 +101,11 @@ def _baselines(
     gym_packages: Sequence[str] = (),
     **options: Any,
 ) -> int:
-    for package in gym_packages:
-        importlib.import_module(package)
+    env = _registered(env, gym_packages)
     if "criteria" in options:
-        options["criteria"] = [_imported(name) if "." in name else name for name in options["criteria"]]
+        options["criteria"] = [
+            _imported("criterion", name) if "." in name or ":" in name else name for name in options["criteria"]
+        ]
     saved, table_path, figure = SavedModel.open(model), Path(out, "baselines.csv"), Path(out, "baselines.png")
     with closing(saved.environment(env, vec_normalize)) as vec_env:
         table = compare_baselines(saved.model, vec_env, figure=figure, **options)
@@ -107,11 +114,87 @@ def _baselines(
     return 0
 
 
-def _imported(name: str) -> object:
+def _evaluate(
+    policies: Sequence[str],
+    env: str,
+    out: str = "evaluation",
+    vec_normalize: str | None = None,
+    gym_packages: Sequence[str] = (),
+    **options: Any,
+) -> int:
+    require("study", "sb3-ev evaluate")
+    from sb3_ev.evaluation import report, style
+
+    env = _registered(env, gym_packages)
+    opened = _open_policies(policies)
+    saved = [each for each in opened.values() if isinstance(each, SavedModel)]
+    if vec_normalize not in (None, "none") and len(saved) != 1:
+        raise ValueError(
+            f"--vec-normalize names the statistics of one model, and {len(saved)} are given. "
+            "Compare these in Python, with compare_policies."
+        )
+    figure = Path(out, "differences.png")
+    with ExitStack() as cleanup:
+        for each in saved:
+            # A model that has its environment takes its own statistics and stacked frames from there.
+            each.model.env = cleanup.enter_context(closing(each.environment(env, vec_normalize)))
+            each.model._vec_normalize_env = unwrap_vec_normalize(each.model.env)
+        players = {name: each.model if isinstance(each, SavedModel) else each for name, each in opened.items()}
+        table = compare_policies(players, _task_of_zoo_runs(saved) or env, figure=figure, **options)
+    print(report.as_text(table))
+    write_atomically(Path(out, "summary.csv"), style.as_csv(table, None).encode())
+    write_atomically(Path(out, "returns.csv"), style.as_csv(table.attrs["returns"], None).encode())
+    print(f"Tables: {Path(out, 'summary.csv')}, {Path(out, 'returns.csv')}\nFigure: {figure}")
+    return 0
+
+
+def _open_policies(words: Sequence[str]) -> dict[str, object]:
+    opened = {}
+    for word in words:
+        name, _, source = word.partition("=")
+        if not source or Path(word).exists() or Path(f"{word}.zip").exists():
+            name = source = word
+        if name in opened:
+            raise ValueError(f"Two policies are named {name!r}. Give each a name of its own, as in NAME={source}.")
+        opened[name] = _imported("rule", source) if _FUNCTION.fullmatch(source) else SavedModel.open(_model_in(source))
+    return opened
+
+
+def _model_in(source: str) -> str:
+    """A Zoo run keeps its final model beside the folder of its settings, under the same name."""
+    if not Path(source).is_dir() or Path(f"{source}.zip").is_file():
+        return source
+    for settings in Path(source).glob("*/config.yml"):
+        return f"{settings.parent}.zip"
+    raise ValueError(f"{source} is no run of RL Zoo. Name one, such as logs/evpg/CartPole-v1_1, or a model's file.")
+
+
+def _task_of_zoo_runs(saved: list[SavedModel]) -> VecEnv | None:
+    """Every policy plays the task that the Zoo runs were trained on, with its wrappers and arguments."""
+    envs = {each.path: each.model.env for each in saved if each.zoo_folder and each.model.env}
+    tasks = {}
+    for path, env in envs.items():
+        spec = env.get_attr("spec")[0]
+        tasks[str((spec.kwargs, spec.max_episode_steps, spec.additional_wrappers))] = path
+    if len(tasks) > 1:
+        raise ValueError(
+            f"{' and '.join(map(str, tasks.values()))} were trained with different env_wrapper or env_kwargs, so they "
+            "have no task in common. Evaluate them apart, with one --seed."
+        )
+    return next(iter(envs.values()), None)
+
+
+def _registered(env_id: str, gym_packages: Sequence[str]) -> str:
+    for package in gym_packages:
+        importlib.import_module(package)
+    return check_env_id(env_id)
+
+
+def _imported(kind: str, name: str) -> object:
     try:
         return pkgutil.resolve_name(name)
-    except (ImportError, AttributeError) as error:
-        raise ValueError(f"The criterion {name} cannot be imported ({error}). Name it as module.function.") from error
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"The {kind} {name} cannot be imported ({error}). Name it as module:function.") from error
 
 
 def _export(model: str, out: str | None = None, vec_normalize: str | None = None) -> int:
@@ -148,18 +231,32 @@ class _StoreMethods(argparse.Action):
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="sb3-ev", description="Empirical-variance policy gradients for SB3.")
     parser.add_argument("--version", action="version", version=__version__)
-    subcommands = parser.add_subparsers(required=True, metavar="{train,enjoy,compare,plot,baselines,export}")
+    subcommands = parser.add_subparsers(required=True, metavar="{train,enjoy,evaluate,compare,plot,baselines,export}")
     subcommands.add_parser("train", help="train with RL Zoo and its flags")
     subcommands.add_parser("enjoy", help="run a trained agent with RL Zoo and its flags")
 
     # A flag that is left out takes the Python function's default.
+    evaluate = subcommands.add_parser(
+        "evaluate", help="compare saved models and rules on the same scenarios", argument_default=argparse.SUPPRESS
+    )
+    evaluate.set_defaults(run=_evaluate)
+    add = evaluate.add_argument
+    add("policies", nargs="+", metavar="[NAME=]POLICY", help="a saved model, a Zoo run's folder or module:function")
+    add("--env", required=True, help="a Gymnasium id, or module:Id")
+    add("--episodes", dest="n_episodes", type=int, help="how many scenarios (default: 100, or all that the task lists)")
+    add("--seed", type=int, help="chooses the scenarios (default: 0)")
+    add("--against", metavar="NAME", help="take the differences from this policy (default: the first)")
+    add("--stochastic", dest="deterministic", action="store_false", help="let the models sample their actions")
+    add("--vec-normalize", metavar="FILE", help="VecNormalize's statistics, or none (default: each model's own)")
+    add("--out", help="the folder for the tables and the figure (default: evaluation)")
+
     compare = subcommands.add_parser(
         "compare", help="compare methods over seeds and tasks", argument_default=argparse.SUPPRESS
     )
     compare.set_defaults(run=_compare)
     add = compare.add_argument
     ours = [method for algorithm in ALGORITHMS.values() for method in algorithm._description.methods]
-    add("--env", required=True, nargs="+", help="a Gymnasium id, or several")
+    add("--env", required=True, nargs="+", help="a Gymnasium id or module:Id, or several")
     add(
         "--methods",
         nargs="+",
@@ -181,7 +278,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--jobs", type=int, help="local processes (default: 1)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
     add("--device", help="where the networks run, such as cpu or cuda (default: auto)")
-    add("--gym-packages", nargs="+", action="extend", metavar="MODULE", help="modules that register environments")
 
     plot = subcommands.add_parser(
         "plot", help="make a study's tables and figures again", argument_default=argparse.SUPPRESS
@@ -206,15 +302,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     baselines.set_defaults(run=_baselines)
     add = baselines.add_argument
-    add("--env", required=True, help="a Gymnasium id")
-    add("--criteria", nargs="+", metavar="NAME", help="built-in ones, or module.function (default: evv evm evs)")
+    add("--env", required=True, help="a Gymnasium id, or module:Id")
+    add("--criteria", nargs="+", metavar="NAME", help="built-in ones, or module:function (default: evv evm evs)")
     add("--episodes", dest="n_episodes", type=int, help="episodes to fit on, and as many to judge on (default: 200)")
     add("--fit-steps", type=int, help="each fit's steps (default: 400)")
     add("--center-returns", action=argparse.BooleanOptionalAction, help="fit on top of centring (default: yes)")
     add("--discount-steps", action=argparse.BooleanOptionalAction, help="weight step t by gamma^t (default: as EVPG)")
     add("--seed", type=int, help="for a repeatable table")
     add("--out", help="the folder for the table and the figure (default: baselines)")
-    add("--gym-packages", nargs="+", action="extend", metavar="MODULE", help="modules that register environments")
 
     export = subcommands.add_parser("export", help="write a saved model's policy as an ONNX file")
     export.set_defaults(run=_export)
@@ -222,4 +317,6 @@ def _parser() -> argparse.ArgumentParser:
     for add in (baselines.add_argument, export.add_argument):
         add("model", help="a saved model's zip file")
         add("--vec-normalize", metavar="FILE", help="VecNormalize's statistics, or none (default: its Zoo run's)")
+    for add in (evaluate.add_argument, compare.add_argument, baselines.add_argument):
+        add("--gym-packages", nargs="+", action="extend", metavar="MODULE", help="modules that register environments")
     return parser

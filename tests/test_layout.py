@@ -6,7 +6,7 @@ from pathlib import Path
 import sb3_ev
 
 PACKAGE = Path(sb3_ev.__file__).parent
-PARTS = ["cli", "saved", "study", "zoo", "algorithms", "export", "variance"]
+PARTS = ["cli", "saved", "study", "zoo", "algorithms", "export", "evaluation", "variance"]
 PARTS += ["optim", "baseline", "rollout", "gradients", "policies"]
 
 

@@ -1,6 +1,5 @@
 """How figures look: a column wide, and legible in grey."""
 
-import io
 import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
@@ -12,27 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
+from sb3_ev.evaluation.style import COLOURS, COLUMN_INCHES, PAGE_INCHES
 from sb3_ev.study.stats.intervals import BAND_RESAMPLES, Statistic, stratified
 
-#: Sizes are in points on the printed page. Font type 42 is TrueType: publishers refuse the default, Type 3.
-RC: Any = {
-    "font.size": 8,
-    "axes.titlesize": 8,
-    "figure.titlesize": 9,
-    "figure.labelsize": 8,
-    "xtick.labelsize": 7,
-    "ytick.labelsize": 7,
-    "legend.fontsize": 7,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.linewidth": 0.6,
-    "lines.linewidth": 1.1,
-    "lines.markersize": 3.8,
-    "lines.markeredgewidth": 0.7,
-    "pdf.fonttype": 42,
-    "text.usetex": False,
-}
-COLUMN_INCHES, PAGE_INCHES = 3.3, 6.8
 _LEGEND_CHARACTER_INCHES, _LEGEND_HANDLE_INCHES = 0.056, 0.5
 _MARKERS_PER_CURVE = 5
 #: With no more seeds than this an interval is just their range, which the runs themselves show better.
@@ -43,8 +24,6 @@ _LOG_RANGE = 1e9
 _WIDE_RANGE = 5
 _X_LABELS = {"step": "Environment steps", "update": "Updates", "second": "Training time (seconds)"}
 
-# Okabe and Ito's palette for colour-blind readers, with purple for its yellow, which is too pale on paper.
-_COLOURS = ("#000000", "#E69F00", "#0072B2", "#009E73", "#D55E00", "#56B4E9", "#7B3294", "#CC79A7")
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*", "<", ">", "h")
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), "-")
 
@@ -81,7 +60,7 @@ class Look(NamedTuple):
 def looks(labels: Mapping[str, str]) -> dict[str, Look]:
     styled = {}
     for index, (name, label) in enumerate(labels.items()):
-        colour = _COLOURS[index % len(_COLOURS)]
+        colour = COLOURS[index % len(COLOURS)]
         line = {
             "color": colour,
             "marker": _MARKERS[index % len(_MARKERS)],
@@ -126,11 +105,6 @@ def _columns_that_fit(labels: list[str], inches: float) -> int:
         if n_columns * _LEGEND_HANDLE_INCHES + characters * _LEGEND_CHARACTER_INCHES <= inches:
             return math.ceil(len(labels) / math.ceil(len(labels) / n_columns))  # The fewest that need no more rows.
     return 1
-
-
-def render(figure: Figure, file_format: str) -> bytes:
-    figure.savefig(image := io.BytesIO(), format=file_format, dpi=200)
-    return image.getvalue()
 
 
 def draw_curves(axes: Axes, curves: Sequence[tuple[Look, Curve]], log: bool = False) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from sb3_ev.evaluation import style
 from sb3_ev.study.report import drawing
 from sb3_ev.study.report.score_figures import ScoreFigures
 from sb3_ev.study.report.tables import report
@@ -54,9 +55,9 @@ def plot(
     if not study.tasks:
         raise ValueError(f"{study.path} has no finished run yet. Repeat its 'sb3-ev compare' command.")
     by = by or ("update" if all(default_axis(task.settings) == "update" for task in study.tasks.values()) else "step")
-    with rc_context(drawing.RC):
+    with rc_context(style.RC):
         images = {
-            path / "figures" / f"{name}.{suffix}": drawing.render(figure, suffix)
+            path / "figures" / f"{name}.{suffix}": style.render(figure, suffix)
             for path, (name, figure) in _figures(study, by)
             for suffix in ([formats] if isinstance(formats, str) else formats)
         }

@@ -8,8 +8,9 @@ import pandas as pd
 
 from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.algorithms.common.description import Settings
+from sb3_ev.evaluation.style import as_csv, rounded
 from sb3_ev.study.methods import Variant
-from sb3_ev.study.report.markup import Table, as_csv
+from sb3_ev.study.report.markup import Table
 from sb3_ev.study.stats import differences
 from sb3_ev.study.stats.results import Study
 from sb3_ev.study.stats.scores import NormalizedScores
@@ -55,7 +56,7 @@ def _one_task(summary: pd.DataFrame) -> Table:
     extra = "reached_goal" if racing else "worst_reward"
     headings = ["method", "seeds", "reached goal" if racing else "worst seed", *(FIGURES[name][0] for name in shown)]
     rows = [
-        [row["label"], str(row["seeds"]), _rounded(row[extra]), *(_with_interval(row, name) for name in shown)]
+        [row["label"], str(row["seeds"]), rounded(row[extra]), *(_with_interval(row, name) for name in shown)]
         for _, row in summary.iterrows()
     ]
     return Table(headings, rows, "In brackets: the 95% bootstrap interval over seeds.")
@@ -97,7 +98,7 @@ def _by_task(study: Study, scores: NormalizedScores) -> tuple[pd.DataFrame, Tabl
     means = scores.by_task()
     scale = pd.DataFrame.from_dict(scores.scale, "index", columns=["reward at 0", "reward at 100", "scale from"])
     rows = [
-        [task, *(_rounded(score, ".1f") for score in means.loc[task]), f"{_rounded(low)} to {_rounded(high)}", source]
+        [task, *(rounded(score, ".1f") for score in means.loc[task]), f"{rounded(low)} to {rounded(high)}", source]
         for task, (low, high, source) in scores.scale.items()
     ]
     caption = "Mean scores: each run's final reward, on its task's scale from 0 to 100."
@@ -117,7 +118,7 @@ def _aggregates(study: Study, scores: NormalizedScores) -> tuple[pd.DataFrame, T
     rows = [
         [
             *(row["label"], str(row["tasks"]), str(row["runs"])),
-            *(*(_with_interval(row, name, ".1f") for name in _AGGREGATES), _rounded(row["seconds"])),
+            *(*(_with_interval(row, name, ".1f") for name in _AGGREGATES), rounded(row["seconds"])),
         ]
         for _, row in summary.iterrows()
     ]
@@ -152,12 +153,6 @@ def _cautions(study: Study) -> Iterator[str]:
 
 
 def _with_interval(row: pd.Series, name: str, form: str | None = None) -> str:
-    ends = [_rounded(row[key], form) for key in (name, f"{name}_low", f"{name}_high")]
+    ends = [rounded(row[key], form) for key in (name, f"{name}_low", f"{name}_high")]
     middle, low, high = ("never" if end == "inf" and name.startswith("goal") else end for end in ends)
     return middle if math.isnan(row[f"{name}_low"]) else f"{middle} ({low} to {high})"
-
-
-def _rounded(number: float, form: str | None = None) -> str:
-    if math.isnan(number):
-        return "-"
-    return format(number, form or (",.0f" if abs(number) >= 100 else ".3g"))

@@ -207,7 +207,9 @@ class Study:
 def _chosen(listed: list[str] | None, tasks: Sequence[str], path: Path) -> list[str]:
     if listed is None:
         raise ValueError(f"{path} is a study of one task, so there are none to choose among.")
-    chosen = list(dict.fromkeys([tasks] if isinstance(tasks, str) else tasks))
+    typed = [tasks] if isinstance(tasks, str) else tasks
+    # A study stores module:Id as the id alone.
+    chosen = list(dict.fromkeys(task if task in listed else str(task).rpartition(":")[2] for task in typed))
     if not chosen:
         raise ValueError(f"Name at least one of the study's tasks: {', '.join(listed)}.")
     for task in chosen:

@@ -25,7 +25,7 @@ RELEASED = Path(__file__).parents[2] / "released"
 
 def test_names_are_escaped_in_markdown_and_latex():
     table = Table(["method", "x"], [["[a]_5% & $b$ #1 {~^}\\|", "-3 (-4 to 1e-05)"]], "caption")
-    latex = r"{[}a]\_5\% \& \$b\$ \#1 \{\textasciitilde{}\textasciicircum{}\}\textbackslash{}\textbar{}"
+    latex = r"{[}a]\_5\% \& \$b\$ \#1 \{\textasciitilde \textasciicircum \}\textbackslash \textbar{}"
     assert latex + r" & $-$3 ($-$4 to 1e-05) \\" in table.latex().splitlines()
     assert r"| \[a\]\_5% \& \$b\$ #1 {\~^}\\\| |" in table.markdown()
 
