@@ -1,68 +1,32 @@
-"""Writing a file so that a crash leaves either the old one or the new one, and nothing beside it."""
+"""This module names files, and writes them so that a crash leaves either the old one or the new one."""
 
 import os
-import shutil
-import socket
-import time
-import uuid
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
-#: A draft of another machine, or on Windows, is known to be abandoned only by its age.
-_ABANDONED_SECONDS = 3600
+from boltons.fileutils import atomic_save
+
+
+def with_suffix(path: str | os.PathLike[str], suffix: str) -> Path:
+    """This adds the suffix unless the name ends in it. A dot elsewhere, as in ``lr0.001``, is part of the name."""
+    return Path(path) if Path(path).suffix.lower() == suffix else Path(f"{Path(path)}{suffix}")
+
+
+@contextmanager
+def opened_atomically(path: Path) -> Iterator[BinaryIO]:
+    path = path.resolve()  # This writes through a symbolic link, not over it.
+    path.parent.mkdir(parents=True, exist_ok=True)
+    saver = atomic_save(str(path), overwrite_part=True)
+    try:
+        with saver as file:
+            yield file
+    except OSError:
+        Path(saver.part_path).unlink(missing_ok=True)  # On a full disk, boltons fails before it removes its draft.
+        raise
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    path = path.resolve()  # Write through a symbolic link, not over it.
-    path.parent.mkdir(parents=True, exist_ok=True)
-    _remove_abandoned_drafts(path.parent)
-    draft = path.with_name(f".sb3-ev-{_host()}-{os.getpid()}-{uuid.uuid4().hex}.tmp")
-    try:
-        if not _write_unnamed(draft, content):
-            _write(draft, content)
-        if path.is_file():
-            shutil.copymode(path, draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _write(target: Path | int, content: bytes) -> None:
-    with open(target, "wb", closefd=isinstance(target, Path)) as file:
+    with opened_atomically(path) as file:
         file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-
-
-def _write_unnamed(draft: Path, content: bytes) -> bool:
-    """Where Linux allows it, the draft gets its name only once it is whole, so a kill before then leaves nothing."""
-    if not hasattr(os, "O_TMPFILE"):
-        return False
-    with suppress(OSError), ExitStack() as stack:  # The plain way reports whatever is more than a missing feature.
-        stack.callback(os.close, folder := os.open(draft.parent, os.O_RDONLY))
-        stack.callback(os.close, descriptor := os.open(draft.parent, os.O_TMPFILE | os.O_WRONLY, 0o666))
-        _write(descriptor, content)
-        os.link(f"/proc/self/fd/{descriptor}", draft.name, dst_dir_fd=folder)
-        return True
-    return False
-
-
-def _remove_abandoned_drafts(folder: Path) -> None:
-    for draft in folder.glob(".sb3-ev-*-*-*.tmp"):
-        with suppress(OSError, ValueError):
-            host, process, _ = draft.name.removeprefix(".sb3-ev-").split("-")
-            is_old = time.time() - draft.stat().st_mtime > _ABANDONED_SECONDS
-            if is_old or (os.name == "posix" and host == _host() and not _is_running(int(process))):
-                draft.unlink()
-
-
-def _host() -> str:
-    return uuid.uuid5(uuid.NAMESPACE_DNS, socket.gethostname()).hex[:8]
-
-
-def _is_running(process: int) -> bool:
-    try:
-        os.kill(process, 0)
-    except ProcessLookupError:
-        return False
-    return True

@@ -1,6 +1,7 @@
 """Stored studies: released ones, and those whose files people have handled."""
 
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -176,14 +177,14 @@ def test_a_runs_checksums_show_what_its_shape_cannot(message):
 def test_a_table_that_is_open_in_a_spreadsheet_costs_nothing_else(monkeypatch, capsys):
     """Windows refuses to replace an open file."""
     released()
-    replace = Path.replace
+    replace = os.rename
 
     def unless_open(draft, target):
         if Path(target).name == "summary.csv":
             raise PermissionError(13, "Access is denied")
         return replace(draft, target)
 
-    monkeypatch.setattr(Path, "replace", unless_open)
+    monkeypatch.setattr(os, "rename", unless_open)
     assert main([*COMMANDS[1].split(), "--seeds", "3"]) == 2
     assert "summary.csv: it is open in another program" in capsys.readouterr().err
     assert Path("study/runs/evv/seed-2.json").exists()
