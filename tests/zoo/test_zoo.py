@@ -57,9 +57,7 @@ def trained(run=1):
         CLEAN.replace("0.001", "!!float 1e-3").replace(": 8", ": !!float 8").replace(": 2", ": !!float 2"),
         CLEAN.replace("evv", "EVv").replace("0.001", "'1E-3'") + "  max_grad_norm: None\n",
         ("# réglages\n" + CLEAN).replace("\n", "\r\n").encode("utf-8-sig"),
-        ("# réglages\n" + CLEAN).encode("cp1252"),
         CLEAN.encode("utf-16"),
-        CLEAN.replace(" ", "\N{NO-BREAK SPACE}"),
     ],
 )
 def test_a_file_as_typed_trains_the_same_model(typed):

@@ -1,10 +1,9 @@
 """Reading YAML as people and RL Zoo write it."""
 
-import codecs
 import re
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import yaml
 
@@ -12,17 +11,10 @@ from sb3_ev.zoo.config import spelling
 
 MOST_BYTES = 1_000_000
 MOST_DEPTH = 50
-MOST_VALUES = 200_000
+#: With the aliases written out, a value counts as its text and this many bytes more.
+_BYTES_PER_VALUE = 5
 
 _TAG = "tag:yaml.org,2002:"
-_ENCODINGS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# Text pasted from a web page brings these. Unseen, they would become part of a name.
-_INVISIBLE = str.maketrans("\xa0\u2009\u202f", "   ", "\u200b\ufeff\xad")
 
 
 class _TooLargeError(yaml.MarkedYAMLError):
@@ -32,8 +24,8 @@ class _TooLargeError(yaml.MarkedYAMLError):
 class _Loader(yaml.SafeLoader):
     """Reads ``1e-3`` and ``None`` as Python does, and refuses a key that is given twice."""
 
-    def __init__(self, text: str) -> None:
-        super().__init__(text)
+    def __init__(self, stream: str | BinaryIO) -> None:
+        super().__init__(stream)
         self.depth = 0
         #: The top-level keys whose values have an anchor, and so may be there for aliases alone.
         self.anchored_keys: set[str] = set()
@@ -64,8 +56,8 @@ class _Loader(yaml.SafeLoader):
         return node
 
     def construct_document(self, node: yaml.Node) -> object:
-        if _expanded_size(node) > MOST_VALUES:
-            raise _TooLargeError(problem=f"with its aliases written out it has more than {MOST_VALUES:,} values")
+        if _expanded_size(node) > MOST_BYTES:
+            raise _TooLargeError(problem=f"with its aliases written out it has more than {MOST_BYTES:,} bytes")
         return super().construct_document(node)
 
     def construct_decimal_int(self, node: yaml.ScalarNode) -> int:
@@ -100,9 +92,9 @@ def _expanded_size(root: yaml.Node) -> int:
         if depth > MOST_DEPTH:
             raise _TooLargeError(problem=f"its aliases are nested more than {MOST_DEPTH} deep")
         if isinstance(node, yaml.ScalarNode):
-            return 1
+            return _BYTES_PER_VALUE + len(node.value)
         children = [part for pair in node.value for part in pair] if isinstance(node, yaml.MappingNode) else node.value
-        return 1 + sum(size(child, depth + 1) for child in children)
+        return _BYTES_PER_VALUE + sum(size(child, depth + 1) for child in children)
 
     return size(root, 0)
 
@@ -115,23 +107,15 @@ def read(path: Path) -> tuple[object, set[str]]:
     """The file's content, and its top-level keys whose values have an anchor."""
     if path.stat().st_size > MOST_BYTES:
         raise ValueError(f"{path} is too large for a hyperparameter file: over {MOST_BYTES:,} bytes. Check the path.")
-    data = path.read_bytes()
-    encoding = next((name for mark, name in _ENCODINGS.items() if data.startswith(mark)), "utf-8")
-    # Bytes of a legacy code page can do no harm in a comment. In a value they would be a guess.
-    text = data.decode(encoding, errors="replace").translate(_INVISIBLE).rstrip("\x1a")
-    text = re.sub(r"(?m)^```\w*", "", text)  # A code fence that was copied with its content.
-    # YAML takes no tab even at a line's end or before a comment, where it cannot change the meaning.
-    text = re.sub(r"(?<![ \t])[ \t]+(?=#|\r|$)|(?<=:)\t+", lambda gap: gap[0].replace("\t", " "), text, flags=re.M)
     try:
-        loader = _Loader(text)
-        content = loader.get_single_data()
+        with path.open("rb") as file:
+            loader = _Loader(file)
+            content = loader.get_single_data()
     except _TooLargeError as error:
         raise ValueError(f"{path} is too large: {error.problem}. Write the settings out plainly.") from None
     except (yaml.YAMLError, ValueError, TypeError) as error:
-        cause = str(error).replace("<unicode string>", path.name)
         raise ValueError(
-            f"{path} is not valid YAML. Save it as UTF-8, indent with spaces, and fix this: {cause}"
+            f"{path} is not valid YAML. Save it as UTF-8, indent with spaces, use no tabs or no-break spaces, "
+            f"and fix this: {error}"
         ) from None
-    if "\N{REPLACEMENT CHARACTER}" in str(content):
-        raise ValueError(f"{path} has a setting that is not UTF-8 text. Save the file as UTF-8.")
     return content, loader.anchored_keys

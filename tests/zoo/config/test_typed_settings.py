@@ -42,7 +42,7 @@ def entry_with(line):
         *[(f"n_timesteps: {text}", 100_000) for text in ("100,000", "100 000", "100'000", "100k", "0.1M", "1E5")],
         ("n_timesteps: 1.000.000", 1_000_000),
         ("n_episodes: 010", 10),
-        ("n_episodes: 4.0\t# four", 4),
+        ("n_episodes: 4.0  # four", 4),
         ("n_envs:", 1),
         ("gamma: 0.999", 0.999),
         ("max_grad_norm: NONE", None),
@@ -101,6 +101,8 @@ def test_a_usual_spelling_gives_the_value_that_is_meant(line, value, read):
         ("env_kwargs: " + "[" * 3000 + "]" * 3000, "nested more than 50"),
         ("env_kwargs: &loop [*loop]", "aliases are nested"),
         ("env_kwargs: !!python/object/apply:os.getcwd []", "not valid YAML"),
+        ("gamma: 0.9\t# tabbed", "no tabs or no-break spaces"),
+        (f"gamma: [&text {'x' * 10_000}{', *text' * 100}]", "aliases written out"),
         ("# " + "x" * 1_000_000, "over 1,000,000 bytes"),
     ],
     ids=lambda text: text[:30],
@@ -144,7 +146,7 @@ def test_a_setting_outside_the_entries_can_be_an_anchor(read):
 
 
 def test_a_file_of_settings_alone_serves_any_environment(read):
-    assert read("```yaml\npolicy: MlpPolicy\nn_timesteps: 7\n```") == {"policy": "MlpPolicy", "n_timesteps": 7}
+    assert read("policy: MlpPolicy\nn_timesteps: 7\n") == {"policy": "MlpPolicy", "n_timesteps": 7}
 
 
 def test_the_atari_entry_serves_atari_games_alone(read, monkeypatch):
