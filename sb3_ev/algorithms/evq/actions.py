@@ -89,12 +89,15 @@ class FactoredReader(ActionReader):
         return probabilities * advantages, advantages[parameters > MASKED].abs().mean().item()
 
     def _choice_values(self, net: QNet, features: Tensor, actions: Tensor) -> Tensor:
+        """Another choice swaps one row of the first layer's weights for another, so that layer is run only once."""
+        inputs = self.encode(features, actions).inputs
+        units = net.layers[0].T.mm(inputs)
+        of_choices = net.layers[0][features.shape[1] : -1]
+        chosen = actions.long() + self.offsets
         columns = []
-        for dimension, count in enumerate(self.counts):
-            changed = actions.clone()
-            for choice in range(count):
-                changed[:, dimension] = choice
-                columns.append(net.values(self.encode(features, changed)))
+        for dimension, choices in enumerate(of_choices.split(self.counts)):
+            others = units - of_choices[chosen[:, dimension]].T
+            columns += [net.run_from(inputs, others + choice[:, None]).outputs[0] for choice in choices]
         return torch.stack(columns, 1)
 
     def _one_hot(self, actions: Tensor, like: Tensor) -> Tensor:

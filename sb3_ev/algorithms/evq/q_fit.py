@@ -15,6 +15,8 @@ _TINY = 1e-30
 _LEAST_DAMPING = 1e-4
 #: A wider layer's inputs get a diagonal factor.
 _WIDEST = 1500
+#: So do more outputs than this, or the cost would grow with the square of the actions.
+_MOST_OUTPUTS = 256
 
 
 class GaussNewtonFit:
@@ -49,7 +51,8 @@ class GaussNewtonFit:
         directions, changes = [], []
         layers = forward.inputs, self.net.deltas(forward, readout), self._input_inverses, self._output_inverses
         for columns, deltas, input_inverse, output_inverse in zip(*layers, strict=True):
-            directions.append(_times(input_inverse, columns.mm((deltas * residuals).T)).mm(output_inverse))
+            half = _times(input_inverse, columns.mm((deltas * residuals).T))
+            directions.append(half.mm(output_inverse) if output_inverse.dim() == 2 else half * output_inverse)
             changes.append(directions[-1].T.mm(columns).mul_(deltas).sum(0))
         change = sum(changes[1:], changes[0])
         if _TINY < (second_derivative := change.dot(change).item()) < math.inf:
@@ -65,11 +68,13 @@ class GaussNewtonFit:
             size = scales.mean()
             weight.mul_(size)
             scales.div_(size)
-        *hidden, last = map(_second_moments, self.net.deltas(forward, query.readout))
-        self._output_inverses = [
-            _inverse(factor, recipe.fit_output_damping * factor.diagonal().mean() + floor / len(factor))
-            for factor, floor in (*((each, recipe.fit_hidden_damping) for each in hidden), (last, 0.0))
-        ]
+        *hidden, last = self.net.deltas(forward, query.readout)
+        self._output_inverses = [_output_inverse(recipe, each, recipe.fit_hidden_damping) for each in hidden]
+        if len(last) > _MOST_OUTPUTS:
+            squares = last.square().mean(1)
+            self._output_inverses.append(1 / (squares + squares.mean()))
+        else:
+            self._output_inverses.append(_output_inverse(recipe, last, 0.0))
         # The replay's observations change slowly, and there may be hundreds of them.
         is_due = self._n_rounds % (recipe.first_factor_turns * recipe.factor_rounds) == 0
         kept = [] if is_due else self._input_inverses[:1]
@@ -102,6 +107,11 @@ def _parts(recipe: EVQRecipe, query: Query, targets: Tensor) -> Iterator[tuple[T
 
 def _second_moments(columns: Tensor) -> Tensor:
     return columns @ columns.T / columns.shape[1]
+
+
+def _output_inverse(recipe: EVQRecipe, deltas: Tensor, floor: float) -> Tensor:
+    factor = _second_moments(deltas)
+    return _inverse(factor, recipe.fit_output_damping * factor.diagonal().mean() + floor / len(factor))
 
 
 def _input_inverse(recipe: EVQRecipe, columns: Tensor) -> Tensor:

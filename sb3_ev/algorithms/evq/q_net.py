@@ -69,15 +69,20 @@ class QNet(nn.Module):
         return list(vars(self.weights)["_parameters"].values())  # A ParameterList's own loop is slow.
 
     def run(self, inputs: Tensor) -> Pass:
-        """(inputs + 1, n) to (outputs, n), in the targets' standard units."""
-        *hidden, last = self.layers
-        layer_inputs, normalized, scales = [inputs], [], []
-        for weight in hidden:
-            units = weight.T.mm(layer_inputs[-1])
+        """This takes (inputs + 1, n) to (outputs, n), in the targets' standard units."""
+        return self.run_from(inputs, self.layers[0].T.mm(inputs))
+
+    def run_from(self, inputs: Tensor, units: Tensor) -> Pass:
+        """This goes on from the first layer's z, and reads only the inputs' row of ones."""
+        layer_inputs = [inputs]
+        normalized = []
+        scales = []
+        for weight in self.layers[1:]:
             scales.append(_column_means(units * units).clamp_min_(_TINY).rsqrt_())
             normalized.append(units.mul_(scales[-1]))
             layer_inputs.append(torch.cat([units, inputs[-1:]]).relu_())
-        return Pass(layer_inputs, normalized, scales, last.T.mm(layer_inputs[-1]))
+            units = weight.T.mm(layer_inputs[-1])
+        return Pass(layer_inputs, normalized, scales, units)
 
     def values(self, query: Query) -> Tensor:
         """(n,), in the same units."""
