@@ -6,8 +6,10 @@ import numpy as np
 import onnxruntime
 import pandas as pd
 import pytest
+from gymnasium import spaces
 from sb3_contrib import TRPO, MaskablePPO, RecurrentPPO
-from stable_baselines3 import A2C, DQN, PPO
+from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
+from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 from toys import TINY, Toy
@@ -27,6 +29,36 @@ def folder(tmp_path, monkeypatch):
 def test_a_models_class_is_found_from_its_file(algorithm):
     algorithm("MlpLstmPolicy" if algorithm is RecurrentPPO else "MlpPolicy", Toy(), policy_kwargs=TINY).save("model")
     assert type(SavedModel.open("model").model) is algorithm
+
+
+class OwnPolicy(MaskableActorCriticPolicy):
+    pass
+
+
+def test_a_subclass_of_the_maskable_policy_is_found():
+    MaskablePPO(OwnPolicy, Toy(), policy_kwargs=TINY).save("model")
+    assert type(SavedModel.open("model").model) is MaskablePPO
+
+
+@pytest.mark.parametrize("algorithm", [SAC, TD3])
+def test_an_off_policy_model_is_exported(algorithm):
+    model = algorithm("MlpPolicy", "Pendulum-v1", policy_kwargs=dict(TINY), buffer_size=9, seed=0).learn(5)
+    model.save("model")
+    assert main(["export", "model"]) == 0
+    states = np.float32([[1, 0, 3], [0, -1, -5]])
+    (actions,) = onnxruntime.InferenceSession("model.onnx").run(None, {"observation": states})
+    np.testing.assert_allclose(actions, model.predict(states, deterministic=True)[0], atol=1e-5)
+
+
+def test_a_normalized_image_policy_is_exported_from_its_file_alone_and_takes_bytes():
+    space = spaces.Box(0, 255, (1, 3, 3), np.uint8)
+    env = VecNormalize(make_vec_env(lambda: Toy(space, spaces.Box(-9, 9, (1,)))))
+    model = EVAC("MlpPolicy", env, n_steps=20, policy_kwargs=TINY, seed=0).learn(20)
+    model.save("model")
+    assert main(["export", "model"]) == 0
+    image = space.sample()[None]
+    (action,) = onnxruntime.InferenceSession("model.onnx").run(None, {"observation": image})
+    np.testing.assert_allclose(action, model.predict(env.normalize_obs(image), deterministic=True)[0], atol=1e-4)
 
 
 def test_baselines_gives_the_functions_table(tmp_path, capsys):
@@ -52,7 +84,7 @@ def test_a_zoo_runs_wrappers_and_statistics_are_found():
 
 def test_export_with_saved_statistics(capsys):
     env = VecNormalize(make_vec_env("Pendulum-v1"))
-    model = EVPG("MlpPolicy", env, policy_kwargs=TINY, seed=0).learn(1)
+    model = A2C("MlpPolicy", env, policy_kwargs=dict(TINY), seed=0).learn(50)
     model.save("model")
     env.save("statistics.pkl")
     assert main(["export", "model"]) == 2

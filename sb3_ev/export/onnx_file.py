@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr
+from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
@@ -16,15 +17,19 @@ from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
 from torch.distributions import Distribution
+from torch.torch_version import TorchVersion
 
 from sb3_ev.export.actor import MASKS, OBSERVATION, STATES, Actor, by_key
 from sb3_ev.policies.evaluation import evaluation_mode
 from sb3_ev.policies.kinds import uncompiled
 from sb3_ev.policies.spaces import choice_counts
-from sb3_ev.support.files import write_atomically
+from sb3_ev.rollout.envs.normalization import known_normalizer, lacks_statistics
+from sb3_ev.support.files import with_suffix, write_atomically
 from sb3_ev.support.generators import keeping_torch_generators
 
 _OPSET = 18
+#: Earlier releases write a network that branches wrongly, or cannot write an LSTM.
+_OLDEST = {"torch": "2.10", "onnxscript": "0.6.1"}
 #: The file is traced on a few rows and checked on more, so that a fixed batch size shows.
 _TRACED_ROWS, _CHECKED_ROWS = 3, 32
 #: Rounding may break a near tie between two discrete actions either way.
@@ -44,9 +49,9 @@ def export_onnx(
     batch, units) and zero at an episode's start, and gives ``next_hidden`` and ``next_cell``.
 
     :param model: one of ours, or another SB3 or sb3-contrib model. It does not change.
-    :param path: the file to write. Without a suffix it gets ``.onnx``.
-    :param vec_normalize: the statistics to build in, so that the file takes raw observations. None takes those of the
-        model's environment, and False leaves them out.
+    :param path: the file to write. It gets ``.onnx`` unless it ends in that.
+    :param vec_normalize: the statistics to build in, so that the file takes raw observations. None takes the
+        model's own, and False leaves them out.
     :return: the file's path
     """
     if missing := [name for name in ("onnx", "onnxscript", "onnxruntime") if find_spec(name) is None]:
@@ -54,6 +59,12 @@ def export_onnx(
             f"export_onnx needs {', '.join(missing)}. Install sb3-ev's 'onnx' extra: "
             'in its source folder, pip install ".[onnx]"'
         )
+    for name, oldest in _OLDEST.items():
+        if TorchVersion(version(name)) < oldest:
+            raise ImportError(
+                f"export_onnx needs {name} {oldest} or later, and {version(name)} may write a wrong file. "
+                f'Upgrade it: pip install "{name}>={oldest}"'
+            )
     if not isinstance(model, BaseAlgorithm):
         raise TypeError(f"export_onnx takes a model, such as EVAC.load(path), not a {type(model).__name__}.")
     target = Path(path)
@@ -66,7 +77,7 @@ def export_onnx(
         inputs = _example_inputs(actor, normalizer)
         content = _serialized(actor, inputs)
         _check_against_predict(content, model, actor, normalizer, inputs)
-    target = target if target.suffix else target.with_suffix(".onnx")
+    target = with_suffix(target, ".onnx")
     write_atomically(target, content)
     return target
 
@@ -74,17 +85,15 @@ def export_onnx(
 def _normalizer(model: BaseAlgorithm, given: object) -> VecNormalize | None:
     if given is False:
         return None
-    normalizer = model.get_vec_normalize_env() if given is None else given
-    if normalizer is None:
-        if model._last_original_obs is not None:
-            raise ValueError(
-                "This model was trained under VecNormalize, and was loaded without those statistics. Pass "
-                "vec_normalize=VecNormalize.load(...), or vec_normalize=False for a file that takes normalized inputs."
-            )
-        return None
-    if not isinstance(normalizer, VecNormalize):
+    normalizer = known_normalizer(model) if given is None else given
+    if not isinstance(normalizer, VecNormalize | None):
         raise TypeError(f"vec_normalize must be a VecNormalize, None or False, not {given!r}. Use VecNormalize.load.")
-    if not normalizer.norm_obs:
+    if lacks_statistics(model, normalizer):
+        raise ValueError(
+            "This model was trained under VecNormalize, and those statistics are missing. Pass "
+            "vec_normalize=VecNormalize.load(...), or vec_normalize=False for a file that takes normalized inputs."
+        )
+    if normalizer is None or not normalizer.norm_obs:
         return None
     shapes = {key: space.shape for key, space in by_key(model.observation_space).items()}
     for key, statistics in by_key(normalizer.obs_rms).items():
@@ -111,11 +120,11 @@ def _example_inputs(actor: Actor, normalizer: VecNormalize | None) -> Inputs:
     generator, policy = np.random.default_rng(0), actor.policy
     statistics = by_key(normalizer.obs_rms) if normalizer else {}
     # VecNormalize declares floats for an image that it scales, and the file gets the image itself.
-    raw_spaces = by_key(normalizer.venv.observation_space) if normalizer and normalizer.venv else {}
+    raw = by_key(getattr(normalizer, "old_obs", {}))
     rows: list[np.ndarray] = []
     drawn: np.ndarray
     for key, space in by_key(policy.observation_space).items():
-        space = raw_spaces.get(key, space) if key in statistics else space
+        is_bytes = key in statistics and key in raw and raw[key].dtype == np.uint8
         shape = (_CHECKED_ROWS, *space.shape)
         if key in statistics:
             drawn = generator.normal(statistics[key].mean, np.sqrt(statistics[key].var), shape)
@@ -123,7 +132,7 @@ def _example_inputs(actor: Actor, normalizer: VecNormalize | None) -> Inputs:
             drawn = generator.integers(2 if isinstance(space, spaces.MultiBinary) else choice_counts(space), size=shape)
         else:
             drawn = generator.normal(0, 1 if space.dtype.kind == "f" else 100, shape).clip(space.low, space.high)
-        rows.append(drawn.astype(space.dtype))
+        rows.append(drawn.clip(0, 255).astype(np.uint8) if is_bytes else drawn.astype(space.dtype))
     if actor.is_maskable:
         draws = [generator.random((_CHECKED_ROWS, count)) for count in choice_counts(policy.action_space)]
         rows.append(np.hstack([draw >= np.median(draw, 1, keepdims=True) for draw in draws]))
@@ -134,6 +143,8 @@ def _example_inputs(actor: Actor, normalizer: VecNormalize | None) -> Inputs:
 
 
 def _serialized(actor: Actor, inputs: Inputs) -> bytes:
+    from onnx_ir.passes.common import NameFixPass
+
     axes = {name: int(actor.is_recurrent and name in STATES) for name in inputs}
     traced = tuple(torch.tensor(rows.take(range(_TRACED_ROWS), axes[name])) for name, rows in inputs.items())
     try:
@@ -141,7 +152,6 @@ def _serialized(actor: Actor, inputs: Inputs) -> bytes:
             program = torch.onnx.export(
                 actor,
                 traced,
-                input_names=actor.input_names,
                 output_names=actor.output_names,
                 dynamic_shapes=(tuple({axis: "batch"} for axis in axes.values()),),
                 opset_version=_OPSET,
@@ -157,6 +167,10 @@ def _serialized(actor: Actor, inputs: Inputs) -> bytes:
     assert program is not None
     for node in program.model.graph.all_nodes():
         node.metadata_props.clear()  # Stack traces, with the paths of this computer.
+    # A key such as "linear" may be the name of a value inside the graph, and that value must then give way.
+    for value, name in zip(program.model.graph.inputs, actor.input_names, strict=True):
+        value.name = name
+    NameFixPass()(program.model)
     return program.model_proto.SerializeToString()
 
 

@@ -1,17 +1,27 @@
 """Keeping torch's optimizers in step with a policy that users may change, and handing them gradients."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from sb3_ev.gradients.scores import NOTHING_TO_TRAIN
+from sb3_ev.policies.kinds import uncompiled
+
+
+class Blueprint(TypedDict):
+    """This is an optimizer's class, its arguments, and the names of the parameters in each of its groups."""
+
+    kind: type[Optimizer]
+    arguments: dict[str, Any]
+    groups: list[list[str]]
 
 
 def owned(optimizer: Optimizer) -> list[Tensor]:
@@ -46,6 +56,22 @@ def fuse(optimizer: Optimizer, device: torch.device) -> None:
         for group in optimizer.param_groups:
             if group["fused"] is None and group["foreach"] is None and not group["differentiable"]:
                 group["fused"] = True
+
+
+def blueprint(optimizer: Optimizer, policy: nn.Module) -> Blueprint:
+    """This gives what ``rebuilt`` needs to make the optimizer anew for a copy of the policy."""
+    names = {parameter: name for name, parameter in uncompiled(policy).named_parameters()}
+    accepted = inspect.signature(type(optimizer)).parameters
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in accepted.values())
+    arguments = {name: value for name, value in optimizer.defaults.items() if takes_any or name in accepted}
+    groups = [[names[each] for each in group["params"] if each in names] for group in optimizer.param_groups]
+    return Blueprint(kind=type(optimizer), arguments=arguments, groups=groups)
+
+
+def rebuilt(saved: Blueprint, policy: nn.Module) -> Optimizer:
+    parameters = dict(policy.named_parameters())
+    groups = [{"params": [parameters[name] for name in group]} for group in saved["groups"]]
+    return saved["kind"](groups, **saved["arguments"])
 
 
 def restore(optimizer: Optimizer, state: dict[str, Any], everything: Sequence[Tensor]) -> None:

@@ -1,6 +1,5 @@
 """The probe's environment, as the model sees its own in training."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
@@ -11,6 +10,7 @@ from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.utils import check_for_correct_spaces
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
+from sb3_ev.rollout.envs.normalization import is_blank, known_normalizer, lacks_statistics
 from sb3_ev.rollout.envs.resets import layers
 from sb3_ev.rollout.envs.wrapping import wrap_env
 
@@ -22,16 +22,19 @@ def as_in_training(model: BaseAlgorithm, env: GymEnv | str) -> Iterator[VecEnv]:
         vec_env = wrap_env(maybe_make_env(env, 0), monitor_wrapper=False)
         if isinstance(env, str):
             cleanup.callback(vec_env.close)
-        trained, given = model.get_vec_normalize_env(), unwrap_vec_normalize(vec_env)
-        if trained and not given:
-            given = deepcopy(trained)  # A copy comes without its environment.
-            vec_env = _with_layer(vec_env, given, trained.venv.observation_space, cleanup)
-        if not given and model._last_original_obs is not None:
-            warnings.warn(
+        trained = known_normalizer(model)
+        given = unwrap_vec_normalize(vec_env)
+        # The given one stands if the model has no statistics, or if it was told to leave observations alone.
+        if trained and given and (is_blank(trained) or not (given.norm_obs or trained.venv)):
+            trained = None
+        if lacks_statistics(model, trained or given):
+            raise ValueError(
                 "This model was trained under VecNormalize, and neither it nor this environment has those statistics. "
-                "Wrap the environment with VecNormalize.load.",
-                stacklevel=1,
+                "Wrap the environment with VecNormalize.load, or with VecNormalize(env, norm_obs=False) to go without."
             )
+        if trained and not given:
+            given = deepcopy(trained) if trained.venv else trained  # A copy comes without its environment.
+            vec_env = _with_layer(vec_env, given, trained.observation_space, cleanup)
         if given:
             cleanup.callback(vars(given).update, dict(vars(given)))
             for name in ("obs_rms", "ret_rms", "norm_obs", "norm_reward", "clip_obs", "clip_reward", "epsilon"):

@@ -3,11 +3,13 @@
 import errno
 import importlib
 import os
+import pickle
 import shutil
 from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
+from pathlib import Path
 from pprint import pprint
 from types import SimpleNamespace
 from typing import Any
@@ -15,10 +17,11 @@ from typing import Any
 from rl_zoo3 import exp_manager, hyperparams_opt, utils
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnv
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnv, VecNormalize
 
 from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.algorithms.common.description import Settings
+from sb3_ev.support.files import write_atomically
 from sb3_ev.zoo.config import auto_policy, files, python_text, structured
 from sb3_ev.zoo.config.settings import canonicalize, check_entry, overlaid, spelled_out, with_schedules
 from sb3_ev.zoo.patches import masking, run_folders, subprocesses
@@ -29,6 +32,7 @@ from sb3_ev.zoo.search import spaces, trials
 class Manager(trials.SearchManager):
     vec_env_class: Callable[..., VecEnv]
     device: str
+    normalize: bool
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -74,7 +78,7 @@ class Manager(trials.SearchManager):
     def _preprocess_hyperparams(
         self, hyperparams: Settings
     ) -> tuple[Settings, Callable | None, list[BaseCallback], Callable | None]:
-        settings = spelled_out(auto_policy.resolve(hyperparams, self.env_name.gym_id))
+        settings = spelled_out(auto_policy.resolve(hyperparams, self.env_name.gym_id, self.algo in ALGORITHMS))
         for key in structured.CLASS_LISTS:
             for name in map(structured.class_name, settings.get(key, ())):
                 if isinstance(name, str):
@@ -110,6 +114,16 @@ class Manager(trials.SearchManager):
                 ) from error
             raise
 
+    def _maybe_normalize(self, env: VecEnv, eval_env: bool) -> VecEnv:
+        env = super()._maybe_normalize(env, eval_env)
+        self.normalize = self.normalize or isinstance(env, VecNormalize)  # A resumed run takes over the earlier one's.
+        return env
+
+    def _save_config(self, saved_hyperparams: Settings) -> None:
+        if self.normalize and not saved_hyperparams.get("normalize"):
+            saved_hyperparams["normalize"] = True  # Without this, enjoy would not load the statistics.
+        super()._save_config(saved_hyperparams)
+
     def create_callbacks(self) -> None:
         if self.algo not in ALGORITHMS:
             return super().create_callbacks()
@@ -130,19 +144,36 @@ class Manager(trials.SearchManager):
         try:
             with subprocesses.closing_safely():
                 super().learn(model)
-        except Exception:
+        except BaseException:
             if model._n_updates > updates:
                 with suppress(Exception):  # The run's own error matters more.
                     self._save_checkpoint(model)
             raise
 
+    def save_trained_model(self, model: BaseAlgorithm) -> None:
+        print(f"Saving to {self.save_path}")
+        self._save_model(model, f"{self.env_name}.zip")
+        self._save_replay(model)
+
     def _save_checkpoint(self, model: BaseAlgorithm) -> None:
-        """Keep what a failed run had learnt, under a name that ``enjoy`` does not take for a finished model's."""
-        path = os.path.join(self.save_path, f"rl_model_{model.num_timesteps}_steps.zip")
-        model.save(path)
-        if (normalizer := model.get_vec_normalize_env()) is not None:
-            normalizer.save(os.path.join(self.params_path, "vecnormalize.pkl"))
+        """This keeps what a failed run had learnt, under a name that ``enjoy`` does not take for a finished model's."""
+        path = self._save_model(model, f"rl_model_{model.num_timesteps}_steps.zip")
         print(f"The run failed. Its model is in {path}, from which --trained-agent can go on.")
+        self._save_replay(model)
+
+    def _save_model(self, model: BaseAlgorithm, name: str) -> Path:
+        """The smallest file comes first, in case the disk fills."""
+        normalizer = model.get_vec_normalize_env()
+        if normalizer:
+            write_atomically(Path(self.params_path, "vecnormalize.pkl"), pickle.dumps(normalizer))
+        path = Path(self.save_path, name)
+        model.save(path)
+        return path
+
+    def _save_replay(self, model: BaseAlgorithm) -> None:
+        if self.save_replay_buffer and hasattr(model, "save_replay_buffer"):
+            print("Saving replay buffer")
+            model.save_replay_buffer(os.path.join(self.save_path, "replay_buffer.pkl"))
 
 
 def install() -> None:

@@ -49,9 +49,9 @@ def draw(space, n_rows):
 def test_each_class_and_space(algorithm, observation_space, action_space, tmp_path):
     model = shaken(small(algorithm, Toy(observation_space, action_space)).learn(20))
     before = weights(model), torch.get_rng_state()
-    file = session(path := export_onnx(model, tmp_path / "policy"))
+    file = session(path := export_onnx(model, tmp_path / "lr0.001"))
     assert all(map(torch.equal, before, (weights(model), torch.get_rng_state())))
-    assert path == tmp_path / "policy.onnx"
+    assert path == tmp_path / "lr0.001.onnx"
     assert sb3_ev.__path__[0].encode() not in path.read_bytes()
     for n_rows in (1, 50):
         observations = draw(observation_space, n_rows)
@@ -64,12 +64,14 @@ def test_each_class_and_space(algorithm, observation_space, action_space, tmp_pa
 
 
 def test_a_dict_with_an_image_under_vec_normalize(tmp_path):
-    space = spaces.Dict(action=spaces.Discrete(3), far=spaces.Box(1e6, 1e6 + 4, (2,)), image=IMAGE)
-    env = VecNormalize(make_vec_env(lambda: Toy(space, spaces.Box(-99, 99, (1,)))), norm_obs_keys=["far"], clip_obs=1)
-    env.obs_rms["far"].count = 1e-20
+    space = spaces.Dict(action=spaces.Discrete(3), linear=spaces.Box(1e6, 1e6 + 4, (2,)), image=IMAGE)
+    env = VecNormalize(
+        make_vec_env(lambda: Toy(space, spaces.Box(-99, 99, (1,)))), norm_obs_keys=["linear"], clip_obs=1
+    )
+    env.obs_rms["linear"].count = 1e-20
     settings = TINY | {"features_extractor_kwargs": {"cnn_output_dim": 4}}
     model, raw = shaken(small(EVPG, env, "MultiInputPolicy", policy_kwargs=settings).learn(1)), draw(space, 9)
-    inputs = {"observation.action": raw["action"], "far": raw["far"], "image": raw["image"]}
+    inputs = {"observation.action": raw["action"], "linear": raw["linear"], "image": raw["image"]}
     (actions,) = session(export_onnx(model, tmp_path / "policy.onnx")).run(None, inputs)
     np.testing.assert_allclose(actions, model.predict(env.normalize_obs(raw), deterministic=True)[0], atol=1e-4)
 
@@ -104,6 +106,12 @@ def test_ppo_with_gsde_and_squashed_actions(tmp_path):
     np.testing.assert_allclose(actions, model.predict(observations, deterministic=True)[0], atol=1e-5)
 
 
+def test_an_old_torch_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("sb3_ev.export.onnx_file.version", lambda name: "2.9.1+cpu")
+    with pytest.raises(ImportError, match=r"torch 2\.10 or later"):
+        export_onnx(small(EVAC, Toy()), tmp_path / "policy.onnx")
+
+
 class Branching(FlattenExtractor):
     def forward(self, observations):
         return observations if observations.sum() > 0 else -observations
@@ -118,7 +126,7 @@ def test_what_cannot_be_exported_is_refused_by_name_and_an_earlier_file_stays(tm
     (path := tmp_path / "policy.onnx").write_bytes(b"earlier")
     diverged = small(EVPG, Toy())
     diverged.policy.action_net.bias.data[0] = np.nan
-    small(EVPG, VecNormalize(make_vec_env(Toy))).learn(1).save(tmp_path / "normalized")
+    PPO("MlpPolicy", VecNormalize(make_vec_env(Toy)), n_steps=8, batch_size=8).learn(8).save(tmp_path / "normalized")
     for model, message in (
         (
             small(EVPG, Toy(), policy_kwargs={"features_extractor_class": Branching}),
@@ -126,7 +134,8 @@ def test_what_cannot_be_exported_is_refused_by_name_and_an_earlier_file_stays(tm
         ),
         (shaken(small(Contrary, Toy())), "differs from Contrary.predict"),
         (diverged, "action_net.bias holds NaN"),
-        (EVPG.load(tmp_path / "normalized"), "trained under VecNormalize"),
+        (PPO.load(tmp_path / "normalized"), "trained under VecNormalize"),
+        (PPO.load(tmp_path / "normalized", VecNormalize(make_vec_env(Toy))), "trained under VecNormalize"),
         (small(EVPG, VecFrameStack(VecNormalize(make_vec_env(Toy)), 2)), "VecFrameStack"),
         (RecurrentPPO("MlpLstmPolicy", Toy(), policy_kwargs={"lstm_kwargs": {"proj_size": 2}}), "proj_size"),
     ):

@@ -105,10 +105,16 @@ def test_the_interval_holds_the_exact_ratio_as_often_as_it_says():
     assert len(copy) == 3
 
 
-def test_a_model_that_has_lost_its_normalization_is_warned_about(tmp_path):
-    EVPG("MlpPolicy", cartpole(normalized=True)).learn(1).save(tmp_path / "model")
-    with pytest.warns(UserWarning, match="VecNormalize.load"):
-        gradient_variance(EVPG.load(tmp_path / "model"), "CartPole-v1", 2)
+def test_a_loaded_model_is_probed_under_its_own_statistics_or_refused(tmp_path):
+    model = EVPG("MlpPolicy", cartpole(normalized=True), seed=0).learn(1)
+    model.save(tmp_path / "model")
+    for env in ("CartPole-v1", cartpole(normalized=True)):
+        expected = gradient_variance(model, env, 4, seed=0)
+        assert gradient_variance(EVPG.load(tmp_path / "model"), env, 4, seed=0) == expected
+    PPO("MlpPolicy", cartpole(normalized=True), n_steps=8, batch_size=8).learn(8).save(tmp_path / "ppo")
+    for env in ("CartPole-v1", cartpole(normalized=True)):
+        with pytest.raises(ValueError, match=r"VecNormalize\.load"):
+            gradient_variance(PPO.load(tmp_path / "ppo"), env, 2)
 
 
 def test_centring_counts_as_part_of_the_baseline():

@@ -1,6 +1,8 @@
 """What train, enjoy and the search do with their flags, and what is left when a run ends badly."""
 
+import errno
 import os
+import pickle
 import signal
 from functools import partial
 from pathlib import Path
@@ -13,7 +15,7 @@ from gymnasium import spaces
 from gymnasium.envs.classic_control import CartPoleEnv
 from gymnasium.envs.registration import EnvSpec
 from torch import nn
-from toys import weights
+from toys import Masked, Toy, weights
 
 from sb3_ev import EVAC, EVPG, EVQ
 from sb3_ev.cli import main
@@ -58,6 +60,35 @@ def test_evq_trains_goes_on_from_its_replay_is_enjoyed_and_is_searched():
     assert run("enjoy --algo evq --env Pendulum-v1 --no-render -n 5") == 0
     assert run(f"{SEARCH} --algo evq --env Pendulum-v1 -n 400 --n-trials 1 --n-evaluations 1") == 0
     assert {"replay_ratio", "mix"} <= trials()[0].params.keys()
+
+
+def statistics(number):
+    return pickle.loads(Path(f"logs/evq/Own-v0_{number}/Own-v0/vecnormalize.pkl").read_bytes())
+
+
+def test_a_failed_run_keeps_its_replay_and_the_resumed_one_its_statistics(monkeypatch):
+    pay = iter(range(50))
+    register(monkeypatch, lambda: Toy(reward=lambda action: 1 / (49 - next(pay, 0))))
+    train = f"{TRAIN} --algo evq --env Own-v0 --save-replay-buffer -params n_steps:20 ent_coef:auto"
+    assert run(f"{train} normalize:true") == 2
+    model = EVQ.load("logs/evq/Own-v0_1/rl_model_49_steps.zip")
+    model.load_replay_buffer("logs/evq/Own-v0_1/replay_buffer.pkl")
+    assert model.replay_buffer.size() == 40
+
+    def fill_disk(self, path):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(EVQ, "save_replay_buffer", fill_disk)
+    assert run(f"{train} --trained-agent logs/evq/Own-v0_1/rl_model_49_steps.zip") == 2
+    assert statistics(2).obs_rms.count > statistics(1).obs_rms.count + 59
+    assert EVQ.load("logs/evq/Own-v0_2/Own-v0.zip").num_timesteps == 60
+    assert "normalize\n    - true" in Path("logs/evq/Own-v0_2/Own-v0/config.yml").read_text()
+
+
+def test_the_automatic_policy_obeys_masks(monkeypatch):
+    register(monkeypatch, lambda: Masked())
+    assert run(f"{TRAIN} --algo evac --env Own-v0 -params n_steps:30") == 0
+    assert type(EVAC.load("logs/evac/Own-v0_1/Own-v0.zip").policy).__name__ == "MaskableActorCriticPolicy"
 
 
 def test_a_runs_saved_config_trains_the_same_model_and_enjoy_reads_it():

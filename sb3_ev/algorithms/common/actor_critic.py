@@ -21,9 +21,11 @@ from sb3_ev.policies.initialization import ActionScalingRecipe
 from sb3_ev.policies.input_units import InputUnits, InputUnitsRecipe
 from sb3_ev.policies.starting_weights import Edits, weight_sizes
 from sb3_ev.rollout.collector import StepListener
-from sb3_ev.rollout.step_collector import StepCollector
+from sb3_ev.rollout.step_collector import Played, StepCollector
 from sb3_ev.rollout.storage.rollout import Rollout
 from sb3_ev.support import checks
+
+_ONE_STEP = "A batch of one step has nothing to compare its advantage with. Raise n_steps, or use more environments."
 
 
 class ActorCriticRecipe(Recipe, ActionScalingRecipe, InputUnitsRecipe):
@@ -44,11 +46,20 @@ class ActorCritic(Algorithm[StepCollector, RolloutBuffer]):
     #: Of the weights as they were made, until the first layers have been fitted to their inputs.
     _made_sizes: dict[str, float] | None = None
     _reward_records: Sequence[float] = ()
+    #: The steps of a batch that a callback has stopped. The next batch begins with them, also after a save.
+    _unfinished: Played | None = None
+    #: Whether anything reads the buffer's advantages.
+    _needs_advantages = True
 
     def _warn_of_optimizer_arguments(self) -> None:
         if {"optimizer_class", "optimizer_kwargs"} & self.policy_kwargs.keys():
             message = f"{self._algorithm} uses no optimizer, so policy_kwargs' has no effect. Use target_kl."
             warnings.warn(message, stacklevel=3)
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        if self.env is not None and vars(self)["n_steps"] == self.n_envs == 1:
+            raise ValueError(_ONE_STEP)
 
     def _setup_model(self) -> None:
         # The policy's optimizer gets PPO's rate, for code of the user's own. The model has none to report.
@@ -101,14 +112,17 @@ class ActorCritic(Algorithm[StepCollector, RolloutBuffer]):
     ) -> bool:
         n_steps = checks.count("n_rollout_steps", n_rollout_steps or self.n_steps)
         if n_steps * collector.env.num_envs < 2:
-            raise ValueError("A batch of one step has nothing to compare its advantage with. Raise n_steps.")
+            raise ValueError(_ONE_STEP)
         self._mirror_settings(buffer)
         self._batch = None
-        if (rollout := collector.collect(self._network, buffer, n_steps, on_step, self._end_episode)) is None:
+        unfinished = vars(self).pop("_unfinished", None)
+        rollout = collector.collect(self._network, buffer, n_steps, on_step, self._end_episode, unfinished)
+        if rollout is None:
+            self._unfinished = collector.played
             return False
         self._limit_rewards(rollout)
         with self._computing(n_steps * self.n_envs, collector.sampler.path), self.input_units.watching(self._network):
-            self._batch = TrainingBatch(self._network, rollout, self.gamma, self.gae_lambda)
+            self._batch = TrainingBatch(self._network, rollout, self.gamma, self.gae_lambda, self._needs_advantages)
         return True
 
     def _limit_rewards(self, rollout: Rollout) -> None:
@@ -148,4 +162,4 @@ class ActorCritic(Algorithm[StepCollector, RolloutBuffer]):
         super()._finish_update(metrics, steps, rewards)
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_batch", "_mirrored"]
+        return [*super()._excluded_save_params(), "_batch", "_mirrored", "_needs_advantages"]

@@ -7,13 +7,16 @@ import os
 import pickle
 import zipfile
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar, cast
 
+import cloudpickle
 import torch
 from stable_baselines3.common.base_class import maybe_make_env
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
-from stable_baselines3.common.save_util import load_from_zip_file, open_path, recursive_getattr
+from stable_baselines3.common.save_util import load_from_zip_file, open_path, recursive_getattr, recursive_setattr
 from stable_baselines3.common.type_aliases import GymEnv
 from stable_baselines3.common.utils import get_device
 
@@ -21,9 +24,10 @@ from sb3_ev.algorithms.common import arguments
 from sb3_ev.algorithms.common.recipe import Recipe, RecipeValues
 from sb3_ev.optim import optimizers
 from sb3_ev.policies.kinds import uncompiled
+from sb3_ev.rollout.envs.normalization import is_blank, kept_normalizer, lacks_statistics
 from sb3_ev.support.files import write_atomically
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FORMAT_ENTRY = "sb3_ev.json"
 #: What a model keeps beside its weights. Another algorithm's parameters, or an older file's, may lack any of it.
 _TRAINING_STATE = (
@@ -51,6 +55,8 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
     #: The user's changes, and the whole recipe with them.
     recipe: RecipeValues | None
     _recipe: Recipe
+    #: The pickled ``VecNormalize`` that the model has learned under, as of the latest save or ``set_env``.
+    _kept_normalizer: bytes | None = None
 
     def _migrate(self) -> None:
         """Finish what ``load`` began, and give what an older file has stored its present name."""
@@ -60,6 +66,37 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
 
     def _sync_parameters(self) -> None:
         raise NotImplementedError
+
+    def _keep_statistics(self) -> None:
+        normalizer = self.get_vec_normalize_env()
+        if normalizer and not is_blank(normalizer):
+            self._kept_normalizer = cloudpickle.dumps(normalizer)
+
+    def _hand_on_statistics(self) -> None:
+        """A new ``VecNormalize`` goes on from the statistics that the model has learned under."""
+        normalizer = self.get_vec_normalize_env()
+        kept = kept_normalizer(self)
+        if normalizer and is_blank(normalizer) and kept and kept.norm_obs:
+            normalizer.obs_rms = kept.obs_rms
+            normalizer.ret_rms = kept.ret_rms
+            normalizer.norm_obs_keys = kept.norm_obs_keys
+
+    def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
+        self._keep_statistics()
+        super().set_env(env, force_reset)
+        self._hand_on_statistics()
+
+    def _setup_learn(self, *arguments: Any, **options: Any) -> tuple[int, BaseCallback]:
+        normalizer = self.get_vec_normalize_env()
+        if lacks_statistics(self, normalizer):
+            cure = "VecNormalize(env), which then gets them" if self._kept_normalizer else "VecNormalize.load"
+            raise ValueError(
+                "This model was trained under VecNormalize, and its environment lacks those statistics. Wrap it with "
+                f"{cure}. To go on with unscaled observations, use VecNormalize(env, norm_obs=False)."
+            )
+        if normalizer:
+            self._kept_normalizer = cloudpickle.dumps(normalizer)
+        return super()._setup_learn(*arguments, **options)
 
     def get_parameters(self) -> dict[str, dict]:
         self._sync_parameters()
@@ -81,6 +118,11 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
         if exact_match and "policy" not in states:
             raise ValueError(f"The parameters have {sorted(states)} but no 'policy'. Pass a get_parameters() result.")
         self._sync_parameters()
+        for name, blueprint in vars(self).pop("_saved_optimizers", {}).items():
+            own = optimizers.blueprint(recursive_getattr(self, name), self.policy)
+            if own["kind"] is not blueprint["kind"] or own["groups"] != blueprint["groups"]:
+                with suppress(TypeError):  # One that needs further arguments must not keep the weights from loading.
+                    recursive_setattr(self, name, optimizers.rebuilt(blueprint, self.policy))
         for name, state in states.items():
             if name in _TRAINING_STATE and name not in self._get_torch_save_params()[0]:
                 continue
@@ -96,7 +138,19 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
     def save(self, path: SavePath, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
         """Save as SB3 does. If it fails, an earlier file at ``path`` stays whole."""
         archive = io.BytesIO()
-        super().save(archive, exclude, include)
+        self._keep_statistics()
+        self._sync_parameters()
+        parts = {name: recursive_getattr(self, name) for name in self._get_torch_save_params()[0]}
+        # A user may have replaced an optimizer, and its state is of use only to one of its own kind.
+        self._saved_optimizers = {
+            name: optimizers.blueprint(part, self.policy)
+            for name, part in parts.items()
+            if isinstance(part, torch.optim.Optimizer)
+        }
+        try:
+            super().save(archive, exclude, include)
+        finally:
+            del self._saved_optimizers
         record = self._recipe_class.with_changes(self.recipe).record()
         _write_model(archive, path, {"format_version": FORMAT_VERSION, "algorithm": self._algorithm, "recipe": record})
 
@@ -128,7 +182,9 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
         env = None if env is None else maybe_make_env(env, 0)
         # SB3 would put every saved tensor on the device, and the running statistics are doubles, which MPS lacks.
         kwargs["_loading_to"] = get_device(device)
-        return super().load(path, env, "cpu", custom_objects, print_system_info, force_reset, **kwargs)
+        model = super().load(path, env, "cpu", custom_objects, print_system_info, force_reset, **kwargs)
+        model._hand_on_statistics()
+        return model
 
 
 def _write_model(archive: io.BytesIO, path: SavePath, stamp: dict[str, object]) -> None:

@@ -18,18 +18,20 @@ _ROUNDING = 1e-6
 class TrainingBatch:
     """A rollout's segments with their values and advantages, which it also writes into the buffer.
 
+    :param with_gae: False leaves the advantages at zero
     :ivar last_values: what PPO's callbacks find as ``values`` at a rollout's end, where the episode goes on
     :ivar follows_rewards: False once a callback has changed ``advantages`` or ``returns`` as no rewards would
     """
 
-    def __init__(self, policy: Policy, rollout: Rollout, gamma: float, gae_lambda: float) -> None:
+    def __init__(self, policy: Policy, rollout: Rollout, gamma: float, gae_lambda: float, with_gae: bool) -> None:
         self.rollout, self._device, self._decay = rollout, policy.device, gamma * gae_lambda
         self.segments = segments = rollout.segments(self._device)
         evaluation = evaluate_in_chunks(policy, segments.rows)
         release_distribution(policy)
         values, log_probs, entropies = (part.cpu().double().numpy() for part in evaluation)
         self.entropy = float(entropies[segments.step_rows].mean())
-        self.values, self.advantages = values[segments.step_rows], gae(segments, values, gamma, gae_lambda)
+        self.values = values[segments.step_rows]
+        self.advantages = gae(segments, values, gamma, gae_lambda) if with_gae else np.zeros(len(self.values))
         self.last_values = rollout.by_time(next_values(segments, values))[-1]
         self.was_edited, self.follows_rewards = False, True
 

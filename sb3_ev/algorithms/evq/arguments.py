@@ -1,6 +1,7 @@
 """What EVQ refuses, and what a script written for SAC should use in its place."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from stable_baselines3.common.torch_layers import NatureCNN
 
@@ -31,6 +32,13 @@ _FOREIGN_TO_POLICY = {
     "n_critics": "there is one Q net. Remove it, or widen that with critic_arch",
     "clip_mean": "actions are clipped to their bounds. Remove it",
 }
+
+
+def without_gsde(policy_kwargs: dict[str, Any] | None) -> dict[str, Any] | None:
+    """Beside ``use_expln``, ``log_std_init`` is that of gSDE's matrix. EVQ ignores both, as SAC without gSDE does."""
+    if not policy_kwargs or "use_expln" not in policy_kwargs:
+        return policy_kwargs
+    return {name: value for name, value in policy_kwargs.items() if name not in ("use_expln", "log_std_init")}
 
 
 def check_widths(widths: object) -> list[int]:

@@ -1,92 +1,104 @@
-"""A batch as the replay keeps it: as the task gave it, beneath any ``VecNormalize``."""
+"""This module gives a batch as the replay keeps it: as the policy saw it, or raw behind a ``VecNormalize``."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from itertools import chain
+from typing import Any
+from unittest.mock import patch
 
+import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.buffers import RolloutBuffer
-from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecCheckNan, VecEnv, VecMonitor, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs
 
 from sb3_ev.algorithms.common.training_batch import TrainingBatch
 from sb3_ev.algorithms.evq.replay import CONTINUES, ENDS, REACHED, Replay, Rows
 from sb3_ev.policies.episodes import Observations, join_observations, map_observations
-from sb3_ev.policies.kinds import Policy
-from sb3_ev.rollout.collector import EpisodeListener, Recorder, StepListener
-from sb3_ev.rollout.envs.masks import read_masks
+from sb3_ev.policies.kinds import Policy, is_maskable
+from sb3_ev.rollout.envs.masks import MASK_METHOD, check_masks, read_masks
 from sb3_ev.rollout.envs.resets import layers
 from sb3_ev.rollout.envs.steppers import Info
 from sb3_ev.rollout.step_collector import StepCollector
 from sb3_ev.rollout.storage.rollout import Rollout
 
+#: The key of an episode's last info that holds the masks of its ``terminal_observation``.
+TERMINAL_MASKS = "terminal_action_masks"
+
 
 class ReplayCollector(StepCollector):
+    """This also notes the raw steps behind a ``VecNormalize``, and the masks of the states at which segments end."""
+
     def __init__(self, env: VecEnv, observations: VecEnvObs, fresh: bool = True) -> None:
         super().__init__(env, observations, fresh)
-        self.normalizer = normalizer_of(env)
+        self.normalizer = _outermost_normalizer(env)
 
-    def collect(
-        self, policy: Policy, buffer: RolloutBuffer, n_steps: int, on_step: StepListener | None, on_end: EpisodeListener
-    ) -> Rollout | None:
-        #: For each environment, whether the batch began in an episode that was under way.
-        self._resumed = np.array(self.mid_episode)
-        self._raw_observations = [self.normalizer.get_original_obs()] if self.normalizer else []
+    def collect(self, policy: Policy, *arguments: Any, **options: Any) -> Rollout | None:
         self._stored: Rows | None = None
-        self._raw_rewards: list[np.ndarray] = []
-        self._raw_reached: list[list[Observations | None]] = [[] for _ in self._resumed]
-        rollout = super().collect(policy, buffer, n_steps, on_step, on_end)
-        if rollout is not None and rollout.action_masks is not None:
-            self._last_masks = read_masks(self.env, list(range(self.env.num_envs)))
-        return rollout
+        if self.normalizer:
+            self._raw_observations = self.normalizer.get_original_obs()
+        with _noting_terminal_masks(self.env, policy):
+            return super().collect(policy, *arguments, **options)
 
-    def _play_until_done(
-        self, indices: list[int], max_steps: int, record: Recorder, on_step: StepListener | None
-    ) -> tuple[int, list[bool], list[Info]] | None:
-        if (normalizer := self.normalizer) is None:
-            return super()._play_until_done(indices, max_steps, record, on_step)
+    def _layout(self) -> tuple[object, ...]:
+        return *super()._layout(), self.normalizer is None
 
-        def record_raw(
-            seen: Observations, actions: np.ndarray, paid: Sequence[float], masks: np.ndarray | None
-        ) -> None:
-            record(seen, actions, paid, masks)
-            self._raw_observations.append(normalizer.get_original_obs())
-            self._raw_rewards.append(np.stack([normalizer.get_original_reward(), paid]))
+    def _record(
+        self, observations: Observations, actions: np.ndarray, rewards: Sequence[float], masks: np.ndarray | None
+    ) -> None:
+        raw: tuple[object, ...] = ()
+        if self.normalizer:
+            raw = (self._raw_observations, np.stack([self.normalizer.get_original_reward(), rewards]))
+            self._raw_observations = self.normalizer.get_original_obs()
+        self.played["steps"].append((observations, actions, rewards, masks, *raw))
 
-        return super()._play_until_done(indices, max_steps, record_raw, on_step)
-
-    def _reached(self, index: int, done: bool, info: Info) -> Observations | None:
-        reached = raw = super()._reached(index, done, info)
-        if self.normalizer and reached is not None:
-            latest = map_observations(lambda rows: rows[index], self._raw_observations[-1])
-            raw = self.normalizer.unnormalize_obs(reached) if done else latest
-        self._raw_reached[index].append(raw)
-        return reached
+    def _notes_on_cut(self, index: int, reached: Observations | None, done: bool, info: Info) -> tuple[object, ...]:
+        """The notes are the reached state's raw observation and its masks."""
+        if reached is None:
+            return None, None
+        masks = self.played["steps"][-1][3]
+        if masks is not None:
+            masks = masks[index] if done else read_masks(self.env, [index])[0]
+            if done and TERMINAL_MASKS in info:
+                masks = check_masks(info[TERMINAL_MASKS], self.env.action_space, 1)[0]
+        if self.normalizer is None:
+            return reached, masks
+        latest = map_observations(lambda rows: rows[index], self._raw_observations)
+        if not done:
+            return latest, masks
+        return join_observations(_in_raw_type, [latest, self.normalizer.unnormalize_obs(reached)]), masks
 
     def store(self, batch: TrainingBatch, replay: Replay) -> Rows:
-        """Add the latest batch, once however often it is trained on, and give its rows."""
+        """This adds the latest batch, once however often it is trained on, and gives its rows."""
         if self._stored is None:
-            self._stored, counts = self._raw_rows(batch)
-            replay.add(self._stored, counts, self._resumed)
+            self._stored, counts = self._rows(batch)
+            replay.store(self._stored, counts, ~self.played["starts"])
         return self._stored
 
-    def _raw_rows(self, batch: TrainingBatch) -> tuple[Rows, np.ndarray]:
-        """With the callbacks' edits. Also how many of the rows each environment has."""
-        segments, rollout = batch.segments, batch.rollout
+    def _rows(self, batch: TrainingBatch) -> tuple[Rows, np.ndarray]:
+        """This gives the rows with the callbacks' edits, and how many of them each environment has."""
+        segments = batch.segments
+        rollout = batch.rollout
+        *_, raw_reached, reached_masks = zip(*chain(*self.played["cuts"]), strict=True)
         observations = map_observations(lambda entry: entry.numpy(force=True), segments.rows.observations)
         step_rewards = segments.rewards
         if self.normalizer:
-            steps = join_observations(_by_environment, self._raw_observations[:-1])
-            observations = rollout.observation_rows(steps, [each for of_one in self._raw_reached for each in of_one])
-            raw, shown = (_by_environment(list(each)) for each in np.stack(self._raw_rewards, 1))
+            *_, raw_steps, both_rewards = zip(*self.played["steps"], strict=True)
+            observations = rollout.observation_rows(join_observations(_by_environment, raw_steps), raw_reached)
+            raw, shown = (_by_environment(list(each)) for each in np.stack(both_rewards, 1))
             step_rewards = raw + (segments.rewards - shown) * self.normalizer.unnormalize_reward(np.ones(()))
-        rewards, kinds = np.zeros(len(segments.rows.actions)), np.full(len(segments.rows.actions), REACHED, np.int8)
+        n_rows = len(segments.rows.actions)
+        rewards = np.zeros(n_rows)
         rewards[segments.step_rows] = step_rewards
+        kinds = np.full(n_rows, REACHED, np.int8)
         kinds[segments.step_rows] = np.where(segments.continues, CONTINUES, ENDS)
-        firsts = segments.step_rows[:: rollout.buffer.buffer_size]
-        counts = np.diff(firsts, append=len(kinds))
+        counts = np.diff(segments.step_rows[:: rollout.buffer.buffer_size], append=n_rows)
         masks = None
         if segments.rows.action_masks is not None:
             masks = segments.rows.action_masks.numpy(force=True).copy()
-            masks[(firsts + counts - 1)[~rollout.last_dones]] = self._last_masks[~rollout.last_dones]
+            masks[kinds == REACHED] = np.reshape(
+                [each for each in reached_masks if each is not None], (-1, len(masks.T))
+            )
         return Rows(observations, segments.rows.actions.numpy(force=True), masks, rewards, kinds), counts
 
 
@@ -94,15 +106,32 @@ def _by_environment(steps: list[np.ndarray]) -> np.ndarray:
     return np.stack(steps, 1).reshape(-1, *steps[0].shape[1:])
 
 
-def normalizer_of(env: VecEnv) -> VecNormalize | None:
-    """The environment's ``VecNormalize``, if it has one. What it gives must be what the policy sees."""
-    normalizer = unwrap_vec_normalize(env)
-    for layer in layers(env) if normalizer else ():
-        if layer is normalizer:
-            break
-        if layer.observation_space != vars(layer)["venv"].observation_space:
-            raise ValueError(
-                f"EVQ replays raw observations and normalizes them anew, and {type(layer).__name__} changes them after "
-                "VecNormalize. Make VecNormalize the outer wrapper of the two, or leave it out: EVQ needs none."
-            )
-    return normalizer
+def _in_raw_type(parts: list[Any]) -> np.ndarray:
+    """An integer that was normalized and back may lie just below its value, and a cast would cut it off."""
+    return parts[1] if parts[0].dtype.kind == "f" else np.rint(parts[1])
+
+
+def _outermost_normalizer(env: VecEnv) -> VecNormalize | None:
+    """Raw steps stand for what the policy saw only if no wrapper can change them after ``VecNormalize``."""
+    outermost = next(layer for layer in layers(env) if type(layer) not in (VecMonitor, VecCheckNan))
+    return outermost if type(outermost) is VecNormalize else None
+
+
+@contextmanager
+def _noting_terminal_masks(env: VecEnv, policy: Policy) -> Iterator[None]:
+    """A VecEnv resets an environment within its step, so the masks at a time limit must be read in there."""
+    bare = env.unwrapped
+    with ExitStack() as patches:
+        if is_maskable(type(policy)) and isinstance(bare, DummyVecEnv):
+            for inner in bare.envs:
+                patches.enter_context(patch.object(inner, "step", partial(_step_and_note, inner, inner.step)))
+        yield
+
+
+def _step_and_note(env: gym.Env, step: Callable[[Any], tuple], action: Any) -> tuple:
+    observation, reward, terminated, truncated, info = step(action)
+    if truncated and not terminated:
+        with suppress(Exception):  # An environment need not have masks once its episode is over.
+            masks = check_masks(env.get_wrapper_attr(MASK_METHOD)(), env.action_space, 1)
+            info = {TERMINAL_MASKS: masks, **info}
+    return observation, reward, terminated, truncated, info

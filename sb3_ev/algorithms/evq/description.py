@@ -27,6 +27,7 @@ DESCRIPTION = Description(
     methods={"evq": {}},
     label=lambda settings: ["EVQ", *([] if settings.get("mix") is None else [f"mix {settings['mix']:g}"])],
     counts=("n_steps", "buffer_size", "learning_starts"),
+    words=("ent_coef",),
     layers=("critic_arch",),
     search=_search,
 )

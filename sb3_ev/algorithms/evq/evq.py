@@ -1,13 +1,14 @@
 """The policy gradient with a state-action baseline."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
-from typing import Any, cast
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NoReturn, cast
 
 import torch
 from gymnasium import spaces
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.type_aliases import GymEnv, Schedule
+from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
@@ -17,22 +18,28 @@ from sb3_ev.algorithms.common.recipe import RecipeValues
 from sb3_ev.algorithms.common.saving import SavePath
 from sb3_ev.algorithms.evq import arguments, replay_file, schedules
 from sb3_ev.algorithms.evq.actions import action_reader
-from sb3_ev.algorithms.evq.collector import ReplayCollector, normalizer_of
+from sb3_ev.algorithms.evq.collector import ReplayCollector
 from sb3_ev.algorithms.evq.critic import Critic
 from sb3_ev.algorithms.evq.description import DESCRIPTION
 from sb3_ev.algorithms.evq.q_fit import AdamFit, GaussNewtonFit
 from sb3_ev.algorithms.evq.q_net import QNet
 from sb3_ev.algorithms.evq.recipe import EVQRecipe
-from sb3_ev.algorithms.evq.replay import Replay
+from sb3_ev.algorithms.evq.replay import Layout, Replay
 from sb3_ev.algorithms.evq.update import EVQUpdate
 from sb3_ev.gradients.scores import NO_EPISODE_GRADIENTS
 from sb3_ev.optim.optimizers import rolled_back_on_error, trainable
-from sb3_ev.policies.episodes import Episodes, as_tensors
+from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.fast_sampling import make_sampler
 from sb3_ev.policies.kinds import is_maskable
 from sb3_ev.policies.noise import box_and_log_std
-from sb3_ev.policies.statistics import FeatureStatistics, flat_features
+from sb3_ev.policies.statistics import FeatureStatistics
 from sb3_ev.support import checks
+
+#: With learning_starts=None, the first fit comes after so many steps, or after this share of a smaller budget.
+_FIRST_FIT_STEPS = 1000
+_FIRST_FIT_SHARE = 0.2
+#: A saved model holds its newest steps, up to so many bytes of them.
+_MOST_SAVED_BYTES = 2**23
 
 
 class EVQ(ActorCritic):
@@ -40,8 +47,8 @@ class EVQ(ActorCritic):
 
     :param policy: ``"MlpPolicy"``, ``"MultiInputPolicy"``, the name of a maskable variant, or a policy class
     :param env: an environment, a VecEnv or a Gymnasium id
-    :param n_steps: the steps of each environment per update. None chooses the batch's size, whatever the
-        number of environments.
+    :param n_steps: the steps of each environment per update. None, or SAC's default of 1, chooses the batch's size,
+        whatever the number of environments.
     :param gamma: the discount factor. None starts at 0.99, and raises it in a long run.
     :param target_kl: each step's size as a KL divergence: a number, or a function of the progress remaining
         (1 to 0). None lets it fall as the model learns.
@@ -50,7 +57,8 @@ class EVQ(ActorCritic):
     :param mix: the weight of the unbiased estimator beside the Q net's gradient, from 0 to 1. None lets the
         empirical variance choose it.
     :param buffer_size: the most steps that the replay holds
-    :param learning_starts: the steps that are played before the first fit
+    :param learning_starts: the steps that are played before the first fit. None is 1,000, or a fifth of a
+        smaller budget.
     :param replay_ratio: the replayed steps per played step. A higher one takes longer, and needs fewer steps.
     :param critic_arch: the widths of the Q net's hidden layers
     :param recipe: changes single constants of the recipe, or turns a part off
@@ -71,6 +79,7 @@ class EVQ(ActorCritic):
     #: The actor's, as this model last left them.
     _known_weights: Tensor | None
     gamma = Automatic[float](lambda model: model._matured_recipe().discount)
+    learning_starts = Automatic[int](lambda model: model._scheduled_learning_starts())
 
     def __init__(
         self,
@@ -83,7 +92,7 @@ class EVQ(ActorCritic):
         ent_coef: float | Schedule | str | None = None,
         mix: float | None = None,
         buffer_size: int = 1_000_000,
-        learning_starts: int = 1000,
+        learning_starts: int | None = None,
         replay_ratio: float = 80,
         critic_arch: Sequence[int] = (64, 64),
         recipe: RecipeValues | None = None,
@@ -107,7 +116,7 @@ class EVQ(ActorCritic):
             ent_coef=ent_coef,
             stats_window_size=stats_window_size,
             tensorboard_log=tensorboard_log,
-            policy_kwargs=policy_kwargs,
+            policy_kwargs=arguments.without_gsde(policy_kwargs),
             verbose=verbose,
             seed=seed,
             device=device,
@@ -132,15 +141,26 @@ class EVQ(ActorCritic):
             self._setup_new_model()
             self._known_weights = self._actor_weights()
 
+    @property
+    def actor(self) -> NoReturn:
+        raise AttributeError("EVQ has no actor. Its policy is SB3's actor-critic policy, so use model.policy.")
+
+    @property
+    def critic(self) -> NoReturn:
+        raise AttributeError("EVQ has no critic. Use model.q_net, or model.policy.predict_values for a state's value.")
+
     # Set-up
 
     def _check_settings(self) -> None:
         if str(vars(self)["ent_coef"]).startswith("auto"):
             self.ent_coef = None
+        if vars(self)["n_steps"] == 1:
+            self.n_steps = None
         super()._check_settings()
         self.mix = None if self.mix is None else checks.number("mix", self.mix, most=1)
         self.buffer_size = checks.count("buffer_size", self.buffer_size)
-        self.learning_starts = checks.count("learning_starts", self.learning_starts, least=0)
+        if self._is_given("learning_starts"):
+            self.learning_starts = checks.count("learning_starts", self.learning_starts, least=0)
         self.replay_ratio = checks.number("replay_ratio", self.replay_ratio, zero_allowed=False)
         self.critic_arch = arguments.check_widths(self.critic_arch)
         arguments.check_policy_settings(self.policy_class, self.policy_kwargs)
@@ -148,20 +168,34 @@ class EVQ(ActorCritic):
     def _setup_model(self) -> None:
         super()._setup_model()
         arguments.check_policy(self._network)
-        if self.env is not None:
-            normalizer_of(self.env)
         reader = action_reader(self.action_space, self._recipe, self.device)
         n_features = spaces.flatdim(self.observation_space)
         shape = n_features + reader.n_inputs, self.critic_arch, reader.n_outputs
         self.q_net = QNet(*shape, self._recipe.output_gain).to(self.device)
         self.feature_statistics = FeatureStatistics(n_features)
-        self.replay_buffer = Replay(self.buffer_size)
+        layout = Layout(self.observation_space, self.action_space, is_maskable(type(self._network)))
+        self.replay_buffer = Replay(self.buffer_size, layout, self.device)
         #: None until the Q net has been fitted to this replay, and the policy waits as long.
         self._fit: GaussNewtonFit | AdamFit | None = None
         self._owed_samples = 0.0
         #: How many more steps the replay needs before it shows all that the policy has learned from.
         self._missing_steps = 0 if self._is_untrained else self._recipe.trusted_steps
         self._known_weights = None
+        saved = vars(self).pop("_saved_replay", None)
+        if saved:
+            self.replay_buffer.restore(saved)
+            self.replay_buffer.n_unseen = saved["n_unseen"]
+            self._owed_samples = saved["owed_samples"]
+            self._missing_steps = saved["missing_steps"]
+            if saved["is_fitted"]:
+                self._take_up_fit()
+
+    def _setup_learn(
+        self, total_timesteps: int, callback: MaybeCallback = None, *arguments: Any, **options: Any
+    ) -> tuple[int, BaseCallback]:
+        result = super()._setup_learn(total_timesteps, callback, *arguments, **options)
+        self._needs_advantages = callback is not None  # No update reads them.
+        return result
 
     def _sync_parameters(self, steps: Episodes | None = None) -> None:
         roles = self._roles
@@ -192,6 +226,10 @@ class EVQ(ActorCritic):
     def _scheduled_n_steps(self) -> int:
         return max(round(self._recipe.batch_steps / self.n_envs), 1)
 
+    def _scheduled_learning_starts(self) -> int:
+        budget = self._steps_learned + max(self._total_timesteps - self.num_timesteps, 0)
+        return min(_FIRST_FIT_STEPS, int(_FIRST_FIT_SHARE * budget)) if self._total_timesteps else _FIRST_FIT_STEPS
+
     def _scheduled_ent_coef(self) -> float:
         return self._entropy_bonus(self._plan(1))
 
@@ -219,14 +257,18 @@ class EVQ(ActorCritic):
 
     # Learning
 
-    def _learning(self) -> AbstractContextManager[None]:
+    @contextmanager
+    def _learning(self) -> Iterator[None]:
         """A call far longer than all before it goes back to where one run of their sum would stand."""
         life, steps_left = self._steps_learned, self._total_timesteps - self.num_timesteps
         if not self._is_first_call and steps_left > self._recipe.reopening * life:
             before, self._plan_done = self._plan_done, min(self._plan_done, life / self._planned_steps(life))
             if self._first_log_std and (log_std := self._scheduled_log_std()) is not None:
                 self._std_schedule(log_std).rewind(schedules.Progress(self._plan_done, before))
-        return super()._learning()
+        try:
+            yield
+        finally:
+            self._needs_advantages = True
 
     def train(self) -> None:
         """Store the steps in ``rollout_buffer``, step the policy, and fit the Q net."""
@@ -236,7 +278,8 @@ class EVQ(ActorCritic):
         self._notice_other_weights()
         n_steps, recipe = len(batch.advantages), self._matured_recipe()
         progress = self._plan(n_steps)
-        self.replay_buffer = self.replay_buffer.resized(self.buffer_size)
+        if self.replay_buffer.capacity != self.buffer_size:
+            self.replay_buffer = self.replay_buffer.resized(self.buffer_size)
         rows = collector.store(batch, self.replay_buffer)
         self._missing_steps = max(self._missing_steps - n_steps, 0)
         self._owed_samples += self._samples_for(n_steps)
@@ -249,12 +292,23 @@ class EVQ(ActorCritic):
             if self._fit and self.q_net.n_rescalings and schedules.trust(recipe, self._missing_steps):
                 metrics |= self._step_policy(update, progress)
             critic.observe(rows)
-            if self.replay_buffer.n_added >= self.learning_starts and self._owed_samples >= 1:
+            self._catch_up(critic)
+            has_started = self._fit is not None or self.replay_buffer.n_added >= self.learning_starts
+            if has_started and self._owed_samples >= 1:
                 metrics |= self._fit_nets(update, progress)
         self._known_weights = self._actor_weights()
         self._plan_done = progress.done
         self._is_first_call &= self._current_progress_remaining > 0
         self._finish_update(metrics, batch.segments.rows, batch.segments.rewards)
+
+    def _catch_up(self, critic: Critic) -> None:
+        """Steps that were added or loaded count as played ones do, in the statistics and in the next fit."""
+        replay = self.replay_buffer
+        if replay.n_unseen:
+            self._owed_samples += self._samples_for(min(replay.n_unseen, EVQRecipe.trusted_steps))
+            self._missing_steps = max(self._missing_steps - replay.n_unseen, 0)
+            critic.observe(replay.take(replay.draw(min(replay.n_unseen, self._recipe.policy_states))))
+            replay.n_unseen = 0
 
     def _step_policy(self, update: EVQUpdate, progress: schedules.Progress) -> dict[str, float]:
         recipe, space, log_std = update.critic.recipe, self.action_space, self._scheduled_log_std()
@@ -342,27 +396,47 @@ class EVQ(ActorCritic):
         super().set_parameters(load_path_or_dict, exact_match, device)
         self._notice_other_weights()
 
+    def save(self, path: SavePath, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
+        """This saves as SB3 does, with the newest steps, so that a loaded model learns on at once.
+
+        ``exclude=["replay_buffer"]`` leaves those out, and ``include=["replay_buffer"]`` saves them all.
+        """
+        exclude = set(exclude or ())
+        include = set(include or ())
+        replay = self.replay_buffer
+        if replay.rows is not None and "replay_buffer" not in exclude:
+            row_bytes = sum(array[:1].nbytes for array in replay.rows.arrays())
+            n_rows = min(EVQRecipe.trusted_steps, _MOST_SAVED_BYTES // row_bytes)
+            kept = replay if "replay_buffer" in include else replay.resized(n_rows)
+            self._saved_replay = kept.state() | {
+                "n_unseen": min(replay.n_unseen, kept.n_rows),
+                "owed_samples": self._owed_samples,
+                "missing_steps": self._missing_steps,
+                "is_fitted": self._fit is not None,
+            }
+        try:
+            super().save(path, exclude, include - {"replay_buffer"})
+        finally:
+            vars(self).pop("_saved_replay", None)
+
     def save_replay_buffer(self, path: SavePath) -> None:
-        """Save the replay, which ``save`` leaves out. As in SAC, a path with no suffix gets ``.pkl``."""
-        replay_file.save(path, self.replay_buffer, self._replay_layout())
+        """This saves the whole replay. A path gets ``.pkl`` unless it ends in that."""
+        replay_file.save(path, self.replay_buffer)
 
     def load_replay_buffer(self, path: SavePath, truncate_last_traj: bool = True) -> None:
-        """Replace the replay with a saved one, or with its newest ``buffer_size`` steps.
+        """This replaces the replay with a saved one, or with its newest ``buffer_size`` steps.
 
         :param truncate_last_traj: SAC's argument. The saved episodes are always cut where they stood.
         """
-        self.replay_buffer = replay_file.load(path, self.buffer_size, self._replay_layout())
-        replay, trusted = self.replay_buffer, self._recipe.trusted_steps
-        if self.q_net.n_rescalings and replay.size() >= min(self._steps_learned, trusted, self.buffer_size):
+        replay = Replay(self.buffer_size, self.replay_buffer.layout, self.device)
+        replay_file.load(path, replay)
+        self.replay_buffer = replay
+        if not self.q_net.n_rescalings:
+            self._owed_samples = 0.0
+            replay.n_unseen = replay.size()
+        elif replay.n_rows >= min(self._steps_learned, self._recipe.trusted_steps, self.buffer_size):
             self._missing_steps = 0
             self._take_up_fit()
-        elif not self.q_net.n_rescalings and replay.size():  # A new Q net has these steps to catch up on.
-            self._owed_samples += self._samples_for(min(replay.size(), trusted))
-            observations = replay.take(replay.draw(self._recipe.policy_states)).observations
-            self.feature_statistics.update(flat_features(as_tensors(observations, self.device), self.observation_space))
-
-    def _replay_layout(self) -> replay_file.Layout:
-        return self.observation_space, self.action_space, is_maskable(type(self._network))
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "_fit", "_owed_samples", "_missing_steps", "_known_weights"]

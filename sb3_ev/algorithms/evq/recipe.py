@@ -11,7 +11,7 @@ from sb3_ev.optim.natural import NaturalStepRecipe
 
 @dataclass(frozen=True)
 class EVQRecipe(ActorCriticRecipe, NaturalStepRecipe, ValueFitRecipe):
-    version = 3
+    version = 4
     before_added = MappingProxyType(
         {"std_warmup": 0.0, "std_power": 1.0, "sample_rounds": 1, "plan_batches": 0, "young_batches": 0}
     )

@@ -1,36 +1,40 @@
-"""A saved replay: a pickled dict of arrays and spaces, which names no class of this package."""
+"""A saved replay is a pickled dict of arrays and spaces, inside a zip file that gives it a checksum."""
 
 import os
 import pickle
+import zipfile
+from contextlib import nullcontext
 from pathlib import Path
-
-from gymnasium import spaces
-from stable_baselines3.common.save_util import load_from_pkl
+from typing import Any
 
 from sb3_ev.algorithms.common.saving import SavePath
-from sb3_ev.algorithms.evq.replay import Replay, Rows
-from sb3_ev.support.files import write_atomically
+from sb3_ev.algorithms.evq.replay import Replay
+from sb3_ev.support.files import opened_atomically, with_suffix
 
-FORMAT_VERSION = 1
-#: The observation space, the action space, and whether the steps have masks.
-Layout = tuple[spaces.Space, spaces.Space, bool]
+FORMAT_VERSION = 2
+_ENTRY = "replay.pkl"
 
 
-def save(path: SavePath, replay: Replay, layout: Layout) -> None:
-    rows, following = replay.in_order()
-    stored = {"format_version": FORMAT_VERSION, "layout": layout, "rows": rows and vars(rows), "following": following}
-    content = pickle.dumps(stored, pickle.HIGHEST_PROTOCOL)
+def save(path: SavePath, replay: Replay) -> None:
+    stored = {"format_version": FORMAT_VERSION, "layout": tuple(replay.layout), **replay.state()}
+    with (
+        opened_atomically(with_suffix(path, ".pkl"))
+        if isinstance(path, str | os.PathLike)
+        else nullcontext(path) as file,
+        zipfile.ZipFile(file, "w") as archive,
+        archive.open(_ENTRY, "w", force_zip64=True) as entry,
+    ):
+        pickle.dump(stored, entry, protocol=5)  # This protocol writes arrays without a copy.
+
+
+def load(path: SavePath, replay: Replay) -> None:
+    """This replaces the replay's rows with the file's."""
     if isinstance(path, str | os.PathLike):
-        write_atomically(Path(path) if Path(path).suffix else Path(f"{path}.pkl"), content)
+        named = with_suffix(path, ".pkl")
+        with open(Path(path) if Path(path).is_file() and not named.is_file() else named, "rb") as file:
+            stored = _read(file, path)
     else:
-        path.write(content)
-
-
-def load(path: SavePath, capacity: int, layout: Layout) -> Replay:
-    try:
-        stored = load_from_pkl(path)
-    except (pickle.UnpicklingError, EOFError) as error:
-        raise ValueError(f"{path} is not a whole replay. Give the file that save_replay_buffer wrote.") from error
+        stored = _read(path, path)
     if not (isinstance(stored, dict) and "format_version" in stored):
         raise ValueError(f"{path} holds a {type(stored).__name__}. EVQ loads only what its save_replay_buffer wrote.")
     if stored["format_version"] > FORMAT_VERSION:
@@ -38,9 +42,29 @@ def load(path: SavePath, capacity: int, layout: Layout) -> Replay:
             f"{path} has replay format version {stored['format_version']}, and this sb3-ev reads up to version "
             f"{FORMAT_VERSION}. Upgrade sb3-ev to open it."
         )
-    if stored["layout"] != layout:
+    if stored["layout"] != replay.layout:
         raise ValueError(
-            f"{path} was played with the spaces and masks {stored['layout']}, and this model has {layout}. "
-            "Load it into a model of the same task."
+            f"{path} was played with the spaces and masks {stored['layout']}, and this model has "
+            f"{tuple(replay.layout)}. Load it into a model of the same task."
         )
-    return Replay.from_rows(capacity, stored["rows"] and Rows(**stored["rows"]), stored["following"])
+    replay.restore({"n_added": len(stored["following"]), **stored})  # Format 1 has its rows in order.
+
+
+def _read(file: Any, path: SavePath) -> Any:
+    try:
+        start = file.tell()
+        is_bare_pickle = file.read(1) == pickle.PROTO  # So it is in format 1.
+        file.seek(start)
+        if is_bare_pickle:
+            return pickle.load(file)
+        with zipfile.ZipFile(file) as archive:
+            if archive.testzip():  # This comes first, since damaged bytes must not be unpickled.
+                raise zipfile.BadZipFile("its checksum does not match")
+            with archive.open(_ENTRY) as entry:
+                return pickle.load(entry)
+    except MemoryError:
+        raise
+    except Exception as error:  # Damaged bytes can raise any type.
+        raise ValueError(
+            f"{path} is not a whole replay ({error}). Give a file that save_replay_buffer wrote."
+        ) from error

@@ -105,14 +105,15 @@ class _DummyStepper(_RestingStepper):
     def __init__(self, env: VecEnv, observations: VecEnvObs) -> None:
         super().__init__(env, observations)
         #: By environment, its latest step. Writing each into the VecEnv's buffers would slow a cheap task.
-        self._unpublished: dict[int, tuple[object, float, bool, Info]] = {}
+        self._unpublished: dict[int, tuple[Any, float, bool, Info]] = {}
 
     def fill_buffers(self) -> None:
         bare = self.bare
         while self._unpublished:
             index, (observation, *outcome) = self._unpublished.popitem()
             bare.buf_rews[index], bare.buf_dones[index], bare.buf_infos[index] = outcome
-            bare._save_obs(index, observation)
+            for key, rows in bare.buf_obs.items():
+                rows[index] = observation if key is None else observation[key]
 
     def step(self, indices: Sequence[int], actions: np.ndarray) -> StepResult:
         rewards, dones, infos = [], [], []

@@ -90,7 +90,8 @@ def check_entry(entry: Settings, algorithm: type[Algorithm]) -> None:
     """Refuse unknown, missing and misshapen settings before any folder is made."""
     check_names(entry, algorithm)
     algorithm._recipe_class.with_changes(entry.get("recipe"))
-    check_schedules(entry, algorithm._description.schedules)
+    # The constructor checks a word, such as SAC's auto.
+    check_schedules(entry, [key for key in algorithm._description.schedules if key not in algorithm._description.words])
     for key in algorithm._description.layers:
         if entry.get(key) is not None:
             structured.check_widths(key, entry[key])
@@ -133,5 +134,5 @@ def with_schedules(settings: Settings, algo: str) -> Settings:
     from rl_zoo3.utils import SimpleLinearSchedule
 
     keys = ALGORITHMS[algo]._description.schedules
-    texts = {key: value for key in keys if isinstance(value := settings.get(key), str)}
+    texts = {key: settings[key] for key in keys if _SCHEDULE.fullmatch(str(settings.get(key)))}
     return settings | {key: SimpleLinearSchedule(text.removeprefix("lin_")) for key, text in texts.items()}

@@ -49,11 +49,13 @@ def test_a_new_part_is_trained_and_saved(algorithm, change):
 
 
 @pytest.mark.parametrize("algorithm", [EVPG, Reinforce])
-def test_a_model_with_another_kind_of_optimizer_loads_its_weights_and_says_so(algorithm):
+def test_a_model_with_another_kind_of_optimizer_gets_it_back_with_its_state(algorithm):
     model = make(algorithm)
     model.policy.optimizer = torch.optim.SGD(model.policy.parameters(), 0.1, momentum=0.9)
-    with pytest.warns(UserWarning, match="optimizer_class"):
-        loaded = reloaded(model.learn(1))
+    loaded = reloaded(model.learn(1))
+    assert type(loaded.policy.optimizer) is torch.optim.SGD
+    saved, found = (each.policy.optimizer.state[each.policy.action_net.weight] for each in (model, loaded))
+    assert found["momentum_buffer"].equal(saved["momentum_buffer"])
     assert weights(loaded).equal(weights(model))
     assert not weights(loaded.learn(1)).equal(weights(model))
 

@@ -16,6 +16,7 @@ import pytest
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
 from toys import Toy, Watch, weights
 
 from sb3_ev import EVAC, EVPG, EVQ, Reinforce, evv
@@ -182,9 +183,24 @@ def test_a_model_of_format_3_and_its_replay_open_whole_and_train():
         "q": model.q_net.in_reward_units(model.q_net.values(Query.of([torch.full((1, 4), 0.1)]))).item(),
         "feature_mean": model.feature_statistics.mean.sum().item(),
         "plan_done": model._plan_done,
-        "replayed_rewards": model.replay_buffer.in_order()[0].rewards.sum(),
+        "replayed_rewards": model.replay_buffer.rows.rewards.sum(),
     }
     assert found == pytest.approx(json.loads((RELEASED / "model-format-3.json").read_text()), 1e-5)
     assert (model.critic_arch, model._recipe.fit_steps, model._recipe.gaussian_kl) == ([8], 2, 0.27)
     assert (model._recipe.std_warmup, model._recipe.std_power, model._recipe.sample_rounds) == (0, 1, 1)
     assert model.learn(1, reset_num_timesteps=False).logger.name_to_value["train/kl"] > 0
+
+
+def test_a_model_of_format_4_and_a_replay_of_format_2_open_whole_and_train():
+    model = EVQ.load(RELEASED / "model-format-4-evq.zip", VecNormalize(make_vec_env("Pendulum-v1")))
+    found = {
+        "value": model.policy.predict_values(torch.full((1, 3), 0.1)).item(),
+        "statistics": model.env.obs_rms.var.sum(),
+        "newest_rewards": model.replay_buffer.rows.rewards.sum(),
+    }
+    model.load_replay_buffer(RELEASED / "replay-format-2.pkl")
+    found["replayed_rewards"] = model.replay_buffer.rows.rewards.sum()
+    assert found == pytest.approx(json.loads((RELEASED / "model-format-4.json").read_text()), 1e-5)
+    # Seven steps of the fourth batch were played before the save.
+    assert model.learn(1, reset_num_timesteps=False).num_timesteps == 80
+    assert model.logger.name_to_value["train/kl"] > 0

@@ -118,9 +118,9 @@ def test_stop_training_callbacks():
     assert fixed().learn(1000, evaluation).num_timesteps == 12
 
 
-def test_evaluating_in_the_training_environment_warns():
+def test_evaluating_in_the_training_environment_is_refused():
     env = gym.make("CartPole-v1")
-    with pytest.warns(UserWarning, match="environment of its own"):
+    with pytest.raises(ValueError, match="environment of its own"):
         EVPG("MlpPolicy", env).learn(1, callbacks.EvalCallback(env))
 
 

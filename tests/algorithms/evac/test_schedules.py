@@ -72,5 +72,4 @@ def test_a_run_that_is_resumed_twice_anneals_as_the_whole_one():
         model.learn(500 - model.num_timesteps, stop, reset_num_timesteps=False)
         expected = 0.08 * (1 - 0.94 * end / 500)
         assert model.logger.name_to_value["train/ent_coef"] == pytest.approx(expected, rel=0.02)
-        model.num_timesteps = end  # Not the step past it at which the callback stopped.
         model.save(file := io.BytesIO())

@@ -69,7 +69,7 @@ def test_a_step_that_would_pass_the_top_of_q_is_cut_short():
         """Over the last ten updates, since a policy that swings about the top may end anywhere."""
         settings = {"gamma": 0, "target_kl": 5, "policy_kwargs": {"log_std_init": -1.6}}
         model = EVQ("MlpPolicy", Aim(), recipe=recipe, **QUICK | settings).learn(2500)
-        return -model.replay_buffer.in_order()[0].rewards[-1000:].mean()
+        return -model.replay_buffer.state()["rows"]["rewards"][-1000:].mean()
 
     assert miss() < 0.75 * miss(most_overshoot=0)
 
@@ -138,7 +138,7 @@ def test_with_ent_coef_the_std_is_learned():
 def solved(tmp_path_factory):
     folder = tmp_path_factory.mktemp("solved")
     model = EVQ("MlpPolicy", "CartPole-v1", seed=0, tensorboard_log=str(folder)).learn(14_000)
-    model.save(folder / "model")
+    model.save(folder / "model", exclude=["replay_buffer"])
     model.save_replay_buffer(folder / "replay")
     model.logger.close()
     return folder

@@ -9,6 +9,7 @@ import torch
 from gymnasium import spaces
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.utils.flop_counter import FlopCounterMode
 from toys import Corridor, Toy, actor_parameters, assert_close, flat, small
 
 from sb3_ev import EVQ
@@ -17,7 +18,7 @@ from sb3_ev.algorithms.evq.critic import Critic
 from sb3_ev.algorithms.evq.q_fit import AdamFit, GaussNewtonFit
 from sb3_ev.algorithms.evq.q_net import QNet, Query
 from sb3_ev.algorithms.evq.recipe import EVQRecipe
-from sb3_ev.algorithms.evq.replay import CONTINUES, ENDS, Replay, Rows
+from sb3_ev.algorithms.evq.replay import CONTINUES, ENDS, Rows
 from sb3_ev.algorithms.evq.update import EVQUpdate
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.fast_sampling import make_sampler
@@ -64,10 +65,10 @@ def gradient_moments(model, mix):
     """The mean and the variance of one episode's gradient, over all five episodes that the corridor has."""
     actor, chances, gradients = actor_parameters(model.policy), [], []
     for actions in ([0], [1, 0], [1, 1, 0], [1, 1, 1, 0], [1, 1, 1, 1]):
-        states, replay = np.arange(len(actions)), Replay(10)
+        states, replay = np.arange(len(actions)), model.replay_buffer.resized(10)
         rewards = np.where(actions, Corridor.WAGES[: len(actions)], Corridor.PRIZES[: len(actions)])
         rows = rows_of(states, actions, rewards, [CONTINUES] * (len(actions) - 1) + [ENDS])
-        replay.add(rows, np.array([len(actions)]), np.array([False]))
+        replay.store(rows, np.array([len(actions)]), np.array([False]))
         update = EVQUpdate(critic_of(model), replay, rows, model.gamma)
         update.policy_step(actor, mix, 0, 0)
         # The step's gradient is a mean over the steps, in units of the advantages' size.
@@ -161,6 +162,34 @@ def test_an_undamped_step_of_a_linear_net_is_least_squares():
     assert_close(
         net.values(Query.of([inputs]))[:, None], design @ torch.linalg.lstsq(design, targets[:, None]).solution, 0.02
     )
+
+
+@pytest.mark.parametrize("space", [spaces.MultiDiscrete, lambda counts: spaces.Discrete(sum(counts))])
+def test_the_work_grows_no_faster_than_the_choices(space):
+    def operations(n_choices):
+        reader = action_reader(space([n_choices, n_choices]), RECIPE, CPU)
+        net = QNet(2 + reader.n_inputs, [8], reader.n_outputs)
+        features = torch.randn(20, 2)
+        parameters = torch.zeros(20, 2 * n_choices)
+        actions = reader.draw(parameters)
+        with FlopCounterMode(display=False) as counter:
+            reader.slopes(net, features, parameters, actions)
+            if not reader.n_inputs:
+                GaussNewtonFit(net).fit(RECIPE, reader.encode(features, actions), torch.randn(20), 1)
+        return counter.get_total_flops()
+
+    assert operations(260) <= 2 * operations(130)
+
+
+def test_a_q_net_of_many_actions_is_fitted():
+    torch.manual_seed(0)
+    reader = action_reader(spaces.Discrete(300), RECIPE, CPU)
+    fit = GaussNewtonFit(QNet(2, [8], reader.n_outputs))
+    values = torch.randn(300)
+    for _ in range(30):
+        actions = torch.randint(300, (1000, 1))
+        loss = fit.fit(RECIPE, reader.encode(torch.randn(1000, 2), actions), values[actions[:, 0]], 1)
+    assert loss < 0.05
 
 
 def test_new_statistics_of_the_targets_leave_q_as_it_was():
