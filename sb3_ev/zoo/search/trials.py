@@ -1,9 +1,11 @@
 """Zoo's hyperparameter search, for algorithms whose runs need not end at ``n_timesteps``."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from copy import deepcopy
 from functools import partial
+from itertools import count
 from typing import Any
 
 import optuna
@@ -12,19 +14,44 @@ from rl_zoo3.callbacks import TrialEvalCallback
 
 from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.algorithms.common.description import Settings
+from sb3_ev.evaluation.playing import count_listed
+from sb3_ev.evaluation.scenarios import held_out_seeds
+from sb3_ev.rollout.envs.seeding import SeededResets, Start
+from sb3_ev.variance.player import own_random_numbers
 from sb3_ev.zoo.patches import masking, subprocesses
 from sb3_ev.zoo.search import spaces
 
 _ZooManager: Any = exp_manager.ExperimentManager
+#: The winner of a search is later judged on other scenarios than those that chose it.
+_SEARCH_SCENARIOS = 1_000_003
 
 
 class TrialScorer(TrialEvalCallback, masking.MaskAwareEvalCallback):
-    """Scores the finished model. Zoo's last evaluation comes before the last update, or never if a run ends early."""
+    """This callback scores every trial, each time, on the same held-out scenarios."""
+
+    def _on_step(self) -> bool:
+        if self.n_calls % self.eval_freq:
+            return True
+        with self._same_scenarios():
+            return super()._on_step()
 
     def _on_training_end(self) -> None:
+        # Zoo's last evaluation comes before the last update, or never if a run ends early.
         if not self.is_pruned:
             self.eval_freq = 1
-            masking.MaskAwareEvalCallback._on_step(self)
+            with self._same_scenarios():
+                masking.MaskAwareEvalCallback._on_step(self)
+
+    @contextmanager
+    def _same_scenarios(self) -> Iterator[None]:
+        n_envs = self.eval_env.num_envs
+        first = held_out_seeds(1, _SEARCH_SCENARIOS, count_listed(self.eval_env) or 1)[0]
+        # evaluate_policy takes its odd episodes from the last environments, so those get the first seeds.
+        seeds = [count(first + offset, n_envs) for offset in reversed(range(n_envs))]
+        device = self.model.device
+        resets = SeededResets(self.eval_env, lambda index, _: Start(next(seeds[index])), lambda *_: None, device)
+        with own_random_numbers(device, first), resets.active():
+            yield
 
 
 class SearchManager(_ZooManager):
