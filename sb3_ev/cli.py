@@ -3,7 +3,6 @@
 import argparse
 import importlib
 import os
-import pkgutil
 import re
 import sys
 from collections.abc import Sequence
@@ -16,6 +15,7 @@ from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 from sb3_ev import __version__, compare_baselines, compare_policies, export_onnx
 from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.algorithms.common.description import Settings
+from sb3_ev.evaluation.actors import imported
 from sb3_ev.saved import SavedModel
 from sb3_ev.support.extras import require
 from sb3_ev.support.files import write_atomically
@@ -104,7 +104,7 @@ def _baselines(
     env = _registered(env, gym_packages)
     if "criteria" in options:
         options["criteria"] = [
-            _imported("criterion", name) if "." in name or ":" in name else name for name in options["criteria"]
+            imported("criterion", name) if "." in name or ":" in name else name for name in options["criteria"]
         ]
     saved, table_path, figure = SavedModel.open(model), Path(out, "baselines.csv"), Path(out, "baselines.png")
     with closing(saved.environment(env, vec_normalize)) as vec_env:
@@ -156,7 +156,7 @@ def _open_policies(words: Sequence[str]) -> dict[str, object]:
             name = source = word
         if name in opened:
             raise ValueError(f"Two policies are named {name!r}. Give each a name of its own, as in NAME={source}.")
-        opened[name] = _imported("rule", source) if _FUNCTION.fullmatch(source) else SavedModel.open(_model_in(source))
+        opened[name] = imported("rule", source) if _FUNCTION.fullmatch(source) else SavedModel.open(_model_in(source))
     return opened
 
 
@@ -188,13 +188,6 @@ def _registered(env_id: str, gym_packages: Sequence[str]) -> str:
     for package in gym_packages:
         importlib.import_module(package)
     return check_env_id(env_id)
-
-
-def _imported(kind: str, name: str) -> object:
-    try:
-        return pkgutil.resolve_name(name)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise ValueError(f"The {kind} {name} cannot be imported ({error}). Name it as module:function.") from error
 
 
 def _export(model: str, out: str | None = None, vec_normalize: str | None = None) -> int:
@@ -274,6 +267,8 @@ def _parser() -> argparse.ArgumentParser:
     add("-params", "--hyperparams", nargs="+", action=StoreSettings, metavar="KEY:VALUE", help="replace the file's")
     add("--probes", type=int, help="variance measurements after the one at the start; 0 for none (default: 10)")
     add("--probe-episodes", type=int, help="episodes per measurement (default: 50)")
+    add("--eval-episodes", type=int, help="held-out scenarios to judge each run on; 0 for none (default: 50)")
+    add("--rule", nargs="+", action="extend", metavar="MODULE:FUNCTION", help="rules to judge on those scenarios")
     add("--goal", type=float, help="end each run when its last 20 episodes average this, and report how soon")
     add("--jobs", type=int, help="local processes (default: 1)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
@@ -288,7 +283,7 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument("--out", help="the folder for the tables and figures (default: the study's)")
     for add in (compare.add_argument, plot.add_argument):
         add("--scale", metavar="FILE", help="a YAML file with each task's random and good reward, for the scores")
-        add("--against", metavar="METHOD", help="set the others against this one, seed by seed (default: the first)")
+        add("--against", metavar="METHOD", help="set the others against this method or rule (default: the first)")
         add("--formats", nargs="+", choices=["png", "pdf", "svg"], help="the figures' formats (default: png)")
         add(
             "--by",

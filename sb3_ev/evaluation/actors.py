@@ -1,5 +1,6 @@
 """This module turns a model or a rule into checked actions for a batch of the task's own observations."""
 
+import pkgutil
 from collections.abc import Callable
 from copy import deepcopy
 from operator import itemgetter
@@ -21,6 +22,7 @@ from stable_baselines3.common.vec_env.stacked_observations import StackedObserva
 from sb3_ev.policies.episodes import Observations, map_observations
 from sb3_ev.policies.kinds import is_maskable, uncompiled
 from sb3_ev.rollout.envs.masks import read_masks, require_masks
+from sb3_ev.rollout.envs.normalization import known_normalizer, lacks_statistics
 from sb3_ev.rollout.envs.resets import layers
 
 #: A stage does what one wrapper did in training. It takes the observations, and which of them start an episode.
@@ -31,6 +33,14 @@ def task_env(env: VecEnv) -> VecEnv:
     """This gives ``env`` without the outer wrappers that only prepare its observations for a network."""
     preparing = (VecNormalize, VecFrameStack, VecTransposeImage)
     return next(layer for layer in layers(env) if not isinstance(layer, preparing))
+
+
+def imported(kind: str, name: str) -> Any:
+    """This gives the function that a command names as ``module:function``."""
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"The {kind} {name} cannot be imported ({error}). Name it as module:function.") from error
 
 
 class Actor:
@@ -121,8 +131,9 @@ class Actor:
             raise self._other_space("action", model.action_space, self.env.action_space)
         trained_in = model.get_env() if isinstance(model, BaseAlgorithm) else None
         wrappers = [layer for each in (trained_in, env) if each for layer in reversed(list(layers(each)))]
-        # The copy stays as it is, whatever happens to the environment's wrapper.
-        normalizer = deepcopy(self._find_normalizer(env))
+        normalizer = self._find_normalizer(env)
+        if normalizer and normalizer.venv:
+            normalizer = deepcopy(normalizer)  # The copy stays as it is, whatever happens to the live wrapper.
         space = self.env.observation_space
         stages = []
         for layer in [*wrappers, None]:
@@ -143,17 +154,19 @@ class Actor:
         given = unwrap_vec_normalize(env)
         if not isinstance(model, BaseAlgorithm):
             return given
-        if model.get_vec_normalize_env():
-            return model.get_vec_normalize_env()
+        own = known_normalizer(model)
+        if own and not lacks_statistics(model, own):
+            return own
         # The file of an off-policy model does not tell how it was trained.
-        if not isinstance(model, OnPolicyAlgorithm):
-            return None if model.get_env() else given
-        if model._last_original_obs is not None and not given:
+        is_unknown = not isinstance(model, OnPolicyAlgorithm) and not model.get_env()
+        if not (own or is_unknown or lacks_statistics(model, None)):
+            return None
+        if lacks_statistics(model, given):
             raise ValueError(
                 f"{self.subject} was trained under VecNormalize, and neither it nor this environment has those "
                 "statistics. Load the model with env=VecNormalize.load(path, env)."
             )
-        return None if model._last_original_obs is None else given
+        return given
 
     def _other_space(self, kind: str, own: spaces.Space, found: spaces.Space) -> ValueError:
         return ValueError(

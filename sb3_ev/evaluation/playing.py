@@ -105,10 +105,15 @@ class Course:
         # Resets without steps would pass for episodes that draw from no global generator.
         self._resets = SeededResets(self.env, self._next_start, lambda *_: None, _CPU)
 
-    def play(self, actor: Actor, on_episode: Callable[[], object] = lambda: None) -> np.ndarray:
-        """This gives the actor's undiscounted return in each scenario."""
+    def play(
+        self, actor: Actor, on_episode: Callable[[], object] = lambda: None, limit: int | None = None
+    ) -> np.ndarray:
+        """This gives the actor's undiscounted return in each scenario.
+
+        :param limit: an episode that takes more steps is an error
+        """
         n_envs = self.env.num_envs
-        limit = max(DEFAULT_STEP_LIMIT, getattr(actor.policy, "episode_step_limit", None) or 0)
+        limit = limit or max(DEFAULT_STEP_LIMIT, getattr(actor.policy, "episode_step_limit", None) or 0)
         returns = [0.0] * len(self.seeds)
         ages = [0] * n_envs
         starts = np.ones(n_envs, bool)

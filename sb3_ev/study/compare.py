@@ -4,7 +4,7 @@ import importlib
 import math
 import numbers
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -16,14 +16,15 @@ from tqdm import tqdm
 from sb3_ev import zoo
 from sb3_ev.algorithms.common.description import Settings
 from sb3_ev.study.methods import DEFAULT_METHODS, Variant, choose, find_row
+from sb3_ev.study.planning.held_out import add_evaluation, named_rules
 from sb3_ev.study.planning.plan import Command, SharedSettings, TaskPlan
 from sb3_ev.study.report.figures import check_figure_options, plot
-from sb3_ev.study.report.tables import report
+from sb3_ev.study.report.tables import entropy_note, report
 from sb3_ev.study.running import executors
 from sb3_ev.study.running.run import Run
 from sb3_ev.study.stats.differences import of_study
 from sb3_ev.study.stats.results import Study
-from sb3_ev.study.storage.folder import StudyFolder, StudySettings
+from sb3_ev.study.storage.folder import StudyFolder, StudySettings, rules_in
 from sb3_ev.study.storage.scale import Scale
 from sb3_ev.study.storage.task_folders import TaskFolders
 from sb3_ev.support import checks, extras
@@ -39,7 +40,7 @@ _HIGHEST_SEED = 2**32 - 1  # NumPy's global generator takes no more.
 class Comparison:
     """What ``compare`` found.
 
-    :ivar summary: a row for each method in the folder, as in ``summary.csv``
+    :ivar summary: a row for each method and rule in the folder, as in ``summary.csv``
     :ivar failures: the error of each run that failed, by method and seed; across tasks, by task, method and seed
     :ivar figures: the paths of the figures
     :ivar scores: across tasks, each method's mean score on each task, as in ``scores.csv``
@@ -64,6 +65,8 @@ def compare(
     hyperparams: Settings | None = None,
     probes: int = 10,
     probe_episodes: int = 50,
+    eval_episodes: int | None = None,
+    rule: str | Callable | Sequence[str | Callable] = (),
     goal: float | None = None,
     scale: Scale | None = None,
     against: str | None = None,
@@ -87,9 +90,11 @@ def compare(
     :param hyperparams: settings that replace the file's
     :param probes: measure the gradient's variance at the start and this many times more; 0 never does
     :param probe_episodes: the episodes of each measurement
+    :param eval_episodes: the held-out scenarios that give each run its ``eval_reward``; by default 50
+    :param rule: a function from an observation to an action, its ``module:function``, or a list. Each gets a row.
     :param goal: on one task, end a run when its last 20 training episodes average this, and report how soon
     :param scale: for each task, the rewards that score 0 and 100: a YAML file, or a mapping from task to pair
-    :param against: the method that paired differences are taken from; by default the table's first
+    :param against: the method or rule that paired differences are taken from; by default the table's first
     :param by: draw the figures by ``"step"``, ``"update"`` or ``"second"``
     :param formats: the figures' formats: any of ``"png"``, ``"pdf"`` and ``"svg"``
     :param jobs: the number of local processes
@@ -115,11 +120,16 @@ def compare(
     command = Command(
         chosen, conf_file, overrides, _measuring(probes, probe_episodes, goal), packages, check_device(device)
     )
+    rules = {} if rule is None else named_rules(rule)
     plans = [TaskPlan(env_id, folders[env_id], command, shared) for env_id in env_ids]
+    for plan in plans:
+        add_evaluation(plan, eval_episodes, rules)
     if against:
         rows = {facts["method"] for facts in shared.runs} | {run.method for plan in plans for run in plan.runs}
+        rows |= {name for plan in plans for name in rules_in(plan.manifest)}
         against = find_row(against, rows)
-    for note in dict.fromkeys(note for plan in plans for note in plan.notes()):
+    notes = [note for plan in plans for note in (*plan.notes(), entropy_note({run.method: run for run in plan.runs}))]
+    for note in filter(None, dict.fromkeys(notes)):
         print(note, file=sys.stderr)
     # Seed by seed, so that an interrupted study is a smaller fair one.
     runs = [replace(run, seed=seed) for seed in seed_list for plan in plans for run in plan.runs]
@@ -137,7 +147,7 @@ def compare(
     }
 
     study = Study(out)
-    if against in study.methods:  # Its runs may all have failed.
+    if against in study.labels | study.rule_labels:  # Its runs may all have failed.
         study.set_against(against)
     try:
         summary = report(study)

@@ -183,6 +183,15 @@ def test_judging_changes_no_model_statistic_or_generator(algorithm):
     assert table.attrs["returns"]["rule"].tolist() == expected.tolist()
 
 
+def test_a_loaded_model_of_ours_brings_its_statistics(tmp_path):
+    model = lively(small(EVAC, VecNormalize(make_vec_env(pendulum))).learn(30))
+    model.save(tmp_path / "model")
+    scale = model.get_vec_normalize_env().normalize_obs
+    expected = by_hand(lambda seen: model.predict(scale(seen), deterministic=True)[0], pendulum(), held_out_seeds(5))
+    for env in (pendulum(), VecNormalize(make_vec_env(pendulum))):
+        assert returns_of(EVAC.load(tmp_path / "model"), env) == pytest.approx(expected)
+
+
 def test_gymnasiums_own_normalizer_learns_nothing():
     env = gym.wrappers.NormalizeObservation(Shop())
     count = env.obs_rms.count

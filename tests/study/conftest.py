@@ -40,7 +40,15 @@ def counting(register):
         register(f"my/Pays{length}-v0", Counter, length=length)
 
     def run(lengths, methods=("reinforce", "evv"), **options):
-        options = {"seeds": 2, "n_timesteps": 20, "probes": 0, "hyperparams": {"n_episodes": 2}} | options
+        options = {"seeds": 2, "n_timesteps": 20, "probes": 0, "eval_episodes": 2} | options
+        options.setdefault("hyperparams", {"n_episodes": 2})
         return compare([f"my/Pays{length}-v0" for length in lengths], methods, **options)
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def few_held_out_scenarios(monkeypatch, request):
+    """The default number would take longer than most of these tests' training."""
+    if request.path.name != "test_held_out.py":
+        monkeypatch.setattr("sb3_ev.study.planning.held_out._DEFAULT_EPISODES", 2)

@@ -88,11 +88,15 @@ def test_it_trains_goes_on_with_its_replay_buffer_and_is_enjoyed(capsys):
     assert "shelves must be a list" in capsys.readouterr().err
 
 
-def test_it_is_searched():
+def test_it_is_searched(monkeypatch):
+    built = []
+    monkeypatch.setattr(Diary, "learn", lambda model, *a, **k: built.append(model) or EVAC.learn(model, *a, **k))
     flags = "-optimize --n-trials 1 --no-optim-plots --eval-episodes 1 --storage sqlite:///s.db --study-name s"
     assert main(f"train --algo diary {flags} -params n_steps:20".split()) == 0
     (trial,) = optuna.load_study(study_name="s", storage="sqlite:///s.db").trials
-    assert trial.value > 0 and 10 <= trial.params["pages"] <= 20
+    assert trial.state == optuna.trial.TrialState.COMPLETE
+    assert built[-1].pages == trial.params["pages"]
+    assert (built[-1].n_steps, built[-1].entries) == (20, [20, 40])
 
 
 def test_it_shares_the_settings_of_its_kind_and_keeps_its_own(capsys):

@@ -20,9 +20,8 @@ from toys import Toy
 from sb3_ev import EVPG
 from sb3_ev.cli import main
 from sb3_ev.study import compare
-from sb3_ev.study.stats.intervals import bootstrap
 
-SMALL = "-n 200 --probes 2 --probe-episodes 3"
+SMALL = "-n 200 --probes 2 --probe-episodes 3 --eval-episodes 2"
 
 
 @pytest.fixture
@@ -61,10 +60,7 @@ def wait_for(condition, seconds=180):
 
 def test_the_command_runs_every_method_and_draws_every_figure(capsys):
     methods = "reinforce reinforce-centred a2c evm-uncentred EVv sb3-a2c sb3-ppo"
-    assert (
-        main(f"compare --env CartPole-v1 --methods {methods} --seeds 2 -n 600 --probes 2 --probe-episodes 3".split())
-        == 0
-    )
+    assert main(f"compare --env CartPole-v1 --methods {methods} --seeds 2 {SMALL} -n 600".split()) == 0
     summary = pd.read_csv("study/summary.csv", index_col="method")
     evpg = ["EVPG (least squares)", "EVPG (evm, uncentred)", "EVPG (evv)"]
     assert summary["label"].tolist() == ["Reinforce", "Reinforce (centred)", *evpg, "SB3 PPO", "SB3 A2C"]
@@ -106,13 +102,6 @@ def test_a_race_stops_at_the_goal_and_counts_failures():
     assert pd.read_csv("won/runs/sb3-a2c/seed-0.csv")["episodes"].sum() in range(20, 28)
     lost = compare("CartPole-v1", "evv", goal=501, out="lost", **settings).summary.loc["evv"]
     assert (lost["reached_goal"], lost["goal_seconds"]) == (0, np.inf)
-
-
-def test_the_bootstrap_interval_of_a_mean_is_about_two_standard_errors():
-    values = np.random.default_rng(1).normal(size=200)
-    middle, low, high = bootstrap(values)
-    margin = 1.96 * values.std() / 200**0.5
-    assert (middle, low, high) == pytest.approx(values.mean() + np.array([0, -margin, margin]), abs=0.1 * margin)
 
 
 @pytest.mark.usefixtures("no_figures")
@@ -234,6 +223,9 @@ def test_a_scheduler_that_does_not_answer(monkeypatch, capsys):
         ("-n 300", "n_timesteps is 200 there and 300 here"),
         ("-params gamma:0.5", "gamma"),
         ("--probes 3", "probes"),
+        ("--eval-episodes 3", "eval_episodes is 2 there and 3 here"),
+        ("--rule math:nothing", "The rule math:nothing cannot be imported"),
+        ("--rule numpy:negative", "The rule numpy:negative cannot run on CartPole-v1. It returned"),
         ("--env Acrobot-v1", "env is 'CartPole-v1'"),
         ("--out study/runs", "not a study"),
         ("--out new --methods ppo", "Did you mean 'sb3-ppo'"),

@@ -12,11 +12,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from sb3_ev.evaluation.style import COLOURS, COLUMN_INCHES, PAGE_INCHES
-from sb3_ev.study.stats.intervals import BAND_RESAMPLES, Statistic, stratified
+from sb3_ev.study.stats.intervals import Interval
 
 _LEGEND_CHARACTER_INCHES, _LEGEND_HANDLE_INCHES = 0.056, 0.5
 _MARKERS_PER_CURVE = 5
-#: With no more seeds than this an interval is just their range, which the runs themselves show better.
+#: With no more seeds than this a band would hide the other curves, so the runs themselves are drawn.
 _FEW_SEEDS = 3
 #: A log axis shows this many times less than its top, and smaller values lie on that floor.
 _LOG_RANGE = 1e9
@@ -38,14 +38,14 @@ class Curve(NamedTuple):
     runs: Sequence[np.ndarray] = ()
 
 
-def over_seeds(x: np.ndarray, tasks: Sequence[np.ndarray], statistic: Statistic) -> Curve:
-    """A statistic of each task's runs, with its interval or with its value for each seed alone."""
+def over_seeds(x: np.ndarray, tasks: Sequence[np.ndarray], statistic: Callable[[list[np.ndarray]], Interval]) -> Curve:
+    """This gives a statistic of each task's runs, with its interval or with its value for each seed alone."""
     n_seeds = min(map(len, tasks))
+    middle, low, high = statistic(list(tasks))
     if n_seeds > _FEW_SEEDS:
-        middle, low, high = stratified(tasks, statistic, BAND_RESAMPLES)
         return Curve(x, middle, (low, high))
-    runs = [statistic([task[index : index + 1] for task in tasks], 0) for index in range(n_seeds)]
-    return Curve(x, statistic(list(tasks), 0), runs=runs if n_seeds > 1 else ())
+    runs = [statistic([task[index : index + 1] for task in tasks])[0] for index in range(n_seeds)]
+    return Curve(x, middle, runs=runs if n_seeds > 1 else ())
 
 
 class Look(NamedTuple):

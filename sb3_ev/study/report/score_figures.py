@@ -13,7 +13,7 @@ from sb3_ev.study.report import drawing
 from sb3_ev.study.report.drawing import Curve, Look, Panel
 from sb3_ev.study.report.task_figures import TaskFigures
 from sb3_ev.study.stats.results import N_BINS, Study
-from sb3_ev.study.stats.scores import NormalizedScores, mean, share_above
+from sb3_ev.study.stats.scores import NormalizedScores, mean_interval, share_above
 from sb3_ev.study.stats.summary import END_SHARE
 
 _GRID_COLUMNS = 4
@@ -77,7 +77,7 @@ class ScoreFigures:
                 np.column_stack([self.scores.of(task, runs[:, earlier]), self.scores.runs[name][task]])
                 for task, runs in rewards.items()
             ]
-            curves[name] = drawing.over_seeds(np.append(centres[earlier], 1), by_task, mean)
+            curves[name] = drawing.over_seeds(np.append(centres[earlier], 1), by_task, mean_interval)
         return curves
 
     def _draw_progress(self, axes: Axes, ends: dict[str, float], by: str) -> None:

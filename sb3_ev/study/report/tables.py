@@ -1,18 +1,19 @@
 """A study's tables: printed, and stored as CSV, Markdown and LaTeX."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.algorithms.common.description import Settings
 from sb3_ev.evaluation.style import as_csv, rounded
-from sb3_ev.study.methods import Variant
+from sb3_ev.study.methods import Variant, is_episodic
 from sb3_ev.study.report.markup import Table
 from sb3_ev.study.stats import differences
-from sb3_ev.study.stats.results import Study
+from sb3_ev.study.stats.results import Study, TaskResults
 from sb3_ev.study.stats.scores import NormalizedScores
 from sb3_ev.study.stats.summary import FIGURES
 from sb3_ev.study.storage.folder import write_outputs
@@ -28,14 +29,14 @@ def report(folder: str | Path | Study) -> pd.DataFrame:
         return pd.DataFrame().rename_axis("method")
     tables: Tables = {}
     for task in study.reported_apart():
-        tables[task.path / "summary"] = task.summary, _one_task(task.summary)
-        if len(study.methods) > 1:
+        tables[task.path / "summary"] = task.summary, _one_task(task)
+        if len(study.methods) + len(study.rule_labels) > 1:
             tables[task.path / "differences"] = _differences(study, differences.on_task(task, study.against))
     if study.scores:
         tables |= _across_tasks(study, study.scores)
     else:
         (task,) = study.tasks.values()
-        tables[study.out / "summary"] = task.summary, _one_task(task.summary)
+        tables[study.out / "summary"] = task.summary, _one_task(task)
     if (paired := differences.of_study(study)) is not None:
         tables[study.out / "differences"] = _differences(study, paired)
     outputs: dict[Path, bytes] = {}
@@ -50,34 +51,57 @@ def report(folder: str | Path | Study) -> pd.DataFrame:
     return tables[study.out / "summary"][0]
 
 
-def _one_task(summary: pd.DataFrame) -> Table:
+def _one_task(task: TaskResults) -> Table:
+    summary = task.summary
     racing = "reached_goal" in summary
-    shown = ["goal_steps", "goal_seconds", "final_reward"] if racing else list(FIGURES)[:4]
+    shown = ["goal_steps", "goal_seconds", "eval_reward", "final_reward"] if racing else list(FIGURES)[:5]
     extra = "reached_goal" if racing else "worst_reward"
     headings = ["method", "seeds", "reached goal" if racing else "worst seed", *(FIGURES[name][0] for name in shown)]
     rows = [
-        [row["label"], str(row["seeds"]), rounded(row[extra]), *(_with_interval(row, name) for name in shown)]
+        [row["label"], str(row["seeds"] or "-"), rounded(row[extra]), *(_with_interval(row, name) for name in shown)]
         for _, row in summary.iterrows()
     ]
-    return Table(headings, rows, "In brackets: the 95% bootstrap interval over seeds.")
+    return Table(headings, rows, f"In brackets: the 95% interval over seeds. {entropy_note(task.methods)}".strip())
+
+
+def entropy_note(methods: Mapping[str, Any]) -> str:
+    """This says so if centring gives the methods different entropy bonuses. Each has ``algo`` and ``hyperparams``."""
+    ours = {name: each.hyperparams for name, each in methods.items() if is_episodic(each.algo)}
+    uncentred = [name for name, settings in ours.items() if not settings.get("center_returns")]
+    if len(uncentred) in (0, len(ours)) or all(settings.get("ent_coef") == 0 for settings in ours.values()):
+        return ""
+    return (
+        f"Centring scales the entropy bonus by the returns' spread, so that of {', '.join(uncentred)} has another "
+        "size than the centred methods'. To compare the baselines alone, set ent_coef:0."
+    )
 
 
 def _differences(study: Study, paired: pd.DataFrame) -> tuple[pd.DataFrame, Table]:
-    known = {name: heading for name, (heading, _, _) in differences.COLUMNS.items()} | _AGGREGATES
+    known = {"eval_reward": FIGURES["eval_reward"][0]}
+    known |= {name: heading for name, (heading, _, _) in differences.COLUMNS.items()} | _AGGREGATES
+    against = (study.labels | study.rule_labels)[paired["against"].iloc[0] if len(paired) else study.against]
     shown = [name for name in known if name in paired and paired[name].notna().any()]
     count = "pairs" if "pairs" in paired else "seeds"
     rows = [
         [row["label"], str(row[count]), *(_with_interval(row, name) for name in shown)] for _, row in paired.iterrows()
     ]
     caption = (
-        f"Each method against {study.labels[study.against]}, seed by seed: the difference, unless a heading says "
-        "otherwise. In brackets: the 95% bootstrap interval over pairs of runs."
+        f"Each method against {against}, seed by seed: the difference, unless a heading says "
+        "otherwise. In brackets: the 95% interval over pairs of runs."
     )
+    if "eval_reward" in shown:
+        caption += " That of the held-out reward allows for other scenarios too."
     return paired, Table(["method", count, *(known[name] for name in shown)], rows, caption)
 
 
 def _across_tasks(study: Study, scores: NormalizedScores) -> Tables:
     tables = {study.out / "scores": _by_task(study, scores), study.out / "summary": _aggregates(study, scores)}
+    held_out = pd.DataFrame({task: results.summary["eval_reward"] for task, results in study.tasks.items()}).T
+    if held_out.notna().any(axis=None):
+        labels = [(study.labels | study.rule_labels)[name] for name in held_out.columns]
+        rows = [[task, *map(rounded, rewards)] for task, rewards in held_out.iterrows()]
+        table = Table(["task", *labels], rows, "Mean returns on the held-out scenarios.")
+        tables[study.out / "eval_reward"] = held_out.rename_axis(index="task", columns=None), table
     chances = scores.improvements
     rows = [
         [
@@ -125,8 +149,10 @@ def _aggregates(study: Study, scores: NormalizedScores) -> tuple[pd.DataFrame, T
     sources = " and ".join(dict.fromkeys(source for _, _, source in scores.scale.values()))
     caption = (
         f"Scores across tasks, with the scale from {sources}. "
-        "In brackets: the 95% bootstrap interval over seeds within each task."
+        "In brackets: the 95% interval over seeds within each task."
     )
+    for note in dict.fromkeys(entropy_note(task.methods) for task in study.tasks.values()):
+        caption = f"{caption} {note}".strip()
     headings = ["method", "tasks", "runs", *_AGGREGATES.values(), "seconds per run"]
     return summary, Table(headings, rows, caption)
 

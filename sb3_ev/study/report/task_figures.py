@@ -12,8 +12,9 @@ from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.study.methods import is_episodic
 from sb3_ev.study.report import drawing
 from sb3_ev.study.report.drawing import Curve, Look, Panel
+from sb3_ev.study.stats.intervals import of_median
 from sb3_ev.study.stats.results import AXES, TaskResults
-from sb3_ev.study.stats.scores import mean
+from sb3_ev.study.stats.scores import mean_interval
 
 _TITLES = {
     "reward": "Mean episode reward",
@@ -71,7 +72,7 @@ class TaskFigures:
         method = self.task.methods[method_name]
         x, rewards = method.rewards[by]
         if name == "reward":
-            return drawing.over_seeds(x, [rewards], mean)
+            return drawing.over_seeds(x, [rewards], mean_interval)
         if name == "spread":
             spread = pd.DataFrame(rewards).std().rolling(_SPREAD_BINS, min_periods=1, center=True).mean()
             return Curve(x, spread.to_numpy()) if len(rewards) > 1 else None
@@ -83,7 +84,7 @@ class TaskFigures:
         if not method.probes or (name == "variance" and not (is_episodic(method.algo) and same_unit)):
             return None
         x = method.probes[AXES[by]].mean(axis=0)
-        return drawing.over_seeds(x, [method.probes[name]], lambda tasks, axis: np.median(tasks[0], axis))
+        return drawing.over_seeds(x, [method.probes[name]], lambda tasks: of_median(tasks[0]))
 
     def panel(self, name: str, by: str) -> Panel:
         return partial(self._draw, self.curves(name, by), _TITLES[name], by, name in _PROBED)

@@ -7,7 +7,7 @@ import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from copy import deepcopy
 from dataclasses import dataclass, field
 from importlib.metadata import version
@@ -25,16 +25,23 @@ from sb3_ev import __version__, gradient_variance, zoo
 from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.algorithms.common.base import Algorithm
 from sb3_ev.algorithms.common.description import Settings
+from sb3_ev.evaluation.actors import Actor
+from sb3_ev.evaluation.playing import Course, count_listed
 from sb3_ev.rollout.callback_bridge import RolloutCallback
 from sb3_ev.study.methods import is_episodic
 from sb3_ev.study.running.episodes import Goal, ReportEveryEpisode, number_the_environments
 from sb3_ev.study.storage.folder import RunFacts
 from sb3_ev.support.threads import one_torch_thread
+from sb3_ev.variance.player import own_random_numbers
 from sb3_ev.variance.probe import probe_seed
 from sb3_ev.zoo.manager import Manager
 
 # Runs seed the process's global generators, so a worker with several threads takes them one by one.
 _ONE_AT_A_TIME = threading.Lock()
+#: The probe and the evaluation play in up to so many environments at once.
+_MOST_ENVS = 10
+#: A held-out episode may take the run's whole budget, or else so many steps.
+_LEAST_STEP_LIMIT = 10_000
 
 
 @dataclass(frozen=True)
@@ -56,6 +63,8 @@ class Run:
     probes: int
     probe_episodes: int
     goal: float | None
+    #: The finished model is judged on so many held-out scenarios.
+    eval_episodes: int = 0
 
 
 @dataclass
@@ -145,8 +154,8 @@ class _PeerRecorder(_Recorder):
 
 
 @contextmanager
-def prepared(run: Run) -> Iterator[tuple[BaseAlgorithm, list[BaseCallback], VecEnv | None]]:
-    """The model, its callbacks and the probe's environment, built by Zoo as ``sb3-ev train`` builds them."""
+def prepared(run: Run) -> Iterator[tuple[BaseAlgorithm, list[BaseCallback], Callable[[int], VecEnv]]]:
+    """This gives the model, its callbacks and a maker of further environments, all as ``sb3-ev train`` has them."""
     zoo.register()
     for package in run.gym_packages:
         importlib.import_module(package)
@@ -166,21 +175,29 @@ def prepared(run: Run) -> Iterator[tuple[BaseAlgorithm, list[BaseCallback], VecE
         settings["recipe"] = recipe.changes_in(run.recipe) or None
     if wrap:
         manager.env_wrapper = lambda env: ReportEveryEpisode(wrap(env))
-    envs = [manager.create_envs(manager.n_envs, no_log=True)]
-    try:
+    with ExitStack() as cleanup:
+
+        def make_envs(n_envs: int) -> VecEnv:
+            return cleanup.enter_context(closing(manager.create_envs(n_envs, no_log=True)))
+
+        env = make_envs(manager.n_envs)
         if settings.get("noise_type"):
-            settings = manager._preprocess_action_noise(settings, settings, envs[0])
+            settings = manager._preprocess_action_noise(settings, settings, env)
         # The recorder empties this window as it goes, so it only has to hold one batch.
         settings["stats_window_size"] = 10**6
-        model = ALGOS[run.algo](env=envs[0], seed=run.seed, device=run.device, **settings)
+        model = ALGOS[run.algo](env=env, seed=run.seed, device=run.device, **settings)
         if run.separate_envs:
-            envs[0].seed(run.seed * envs[0].num_envs)  # Environment i gets this plus i.
-        if run.probes and hasattr(model.policy, "evaluate_actions") and not model.use_sde:
-            envs.append(manager.create_envs(1 if manager.normalize else min(run.probe_episodes, 10), no_log=True))
-        yield model, callbacks, envs[1] if len(envs) > 1 else None
-    finally:
-        for env in envs:
-            env.close()
+            env.seed(run.seed * env.num_envs)  # Environment i gets this plus i.
+        yield model, callbacks, make_envs
+
+
+def held_out_returns(run: Run, subject: str, policy: object, make_envs: Callable[[int], VecEnv]) -> list[float]:
+    """This plays a model or a rule on the scenarios that every run of the task shares."""
+    with own_random_numbers(torch.device("cpu"), 0):  # A constructor may draw from the global generators.
+        env = make_envs(min(run.eval_episodes, _MOST_ENVS))
+    course = Course(env, min(run.eval_episodes, count_listed(env) or run.eval_episodes), has_lives=True)
+    limit = max(run.hyperparams["n_timesteps"], _LEAST_STEP_LIMIT)
+    return course.play(Actor(subject, policy, env), limit=limit).tolist()
 
 
 def execute(run: Run, on_start: Callable[[], object] = lambda: None) -> Result:
@@ -194,15 +211,25 @@ def execute(run: Run, on_start: Callable[[], object] = lambda: None) -> Result:
 
 
 def _train(run: Run) -> Result:
-    with prepared(run) as (model, callbacks, probe_env):
+    judged: RunFacts = {}
+    with prepared(run) as (model, callbacks, make_envs):
+        probe_env = None
+        if run.probes and hasattr(model.policy, "evaluate_actions") and not model.use_sde:
+            probe_env = make_envs(1 if run.hyperparams.get("normalize") else min(run.probe_episodes, _MOST_ENVS))
         recorder = (_Recorder if run.algo in ALGORITHMS else _PeerRecorder)(run, probe_env)
         with suppress(_GoalReachedError):
             model.learn(run.hyperparams["n_timesteps"], [recorder, *callbacks], log_interval=None)  # type: ignore[arg-type]
-    if not any("reward" in row for row in recorder.rows):
-        raise ValueError(
-            "No episode ended within the budget. Raise n_timesteps, or add a time limit to env_wrapper. "
-            "If the study has finished runs, do so in a new --out folder."
-        )
+        if not any("reward" in row for row in recorder.rows):
+            raise ValueError(
+                "No episode ended within the budget. Raise n_timesteps, or add a time limit to env_wrapper. "
+                "If the study has finished runs, do so in a new --out folder."
+            )
+        try:
+            if run.eval_episodes:
+                judged["eval_episodes"] = run.eval_episodes
+                judged["eval_returns"] = held_out_returns(run, "The deterministic policy", model, make_envs)
+        except Exception as error:  # The training is dear, and is kept whatever happens after it.
+            judged["eval_error"] = f"{type(error).__name__}: {error}"
     versions = {name: version(name) for name in ("stable-baselines3", "rl_zoo3", "torch", "gymnasium", "numpy")}
     facts: RunFacts = {
         "method": run.method,
@@ -216,4 +243,4 @@ def _train(run: Run) -> Result:
         facts["recipe"] = model._recipe.record()
     if probe_env is not None and not is_episodic(run.algo):
         facts["probe_bootstraps"] = True
-    return Result(recorder.rows, facts)
+    return Result(recorder.rows, facts | judged)

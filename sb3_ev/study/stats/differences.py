@@ -1,6 +1,6 @@
 """Each method against one other, seed by seed.
 
-Two runs with one seed share their environments' seeds, and often their first weights. Resampling them as a pair
+Two runs with one seed share their environments' seeds, and often their first weights. Taking them as a pair
 leaves that common luck out of the interval.
 """
 
@@ -10,38 +10,47 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from sb3_ev.study.stats.intervals import bootstrap, stratified
+from sb3_ev.study.stats.intervals import Interval, jackknife, of_mean, of_median
 from sb3_ev.study.stats.results import AXES, MethodResults, Study, TaskResults
 from sb3_ev.study.stats.scores import NormalizedScores, interquartile_mean, mean
 from sb3_ev.study.stats.summary import default_axis, with_ends
 
-# Each statistic takes pairs of shape (..., seeds, 2), with the method before the other, and the axis of the seeds.
+# Each statistic takes pairs of shape (seeds, 2, ...), with the method before the other.
 
 
-def gain(pairs: np.ndarray, axis: int) -> np.ndarray:
-    return (pairs[..., 0] - pairs[..., 1]).mean(axis)
+def gain(pairs: np.ndarray) -> Interval:
+    return of_mean(pairs[:, 0] - pairs[:, 1])
 
 
-def gain_percent(pairs: np.ndarray, axis: int) -> np.ndarray:
-    difference = gain(pairs, axis)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(difference == 0, 0, 100 * difference / np.abs(pairs[..., 1].mean(axis)))
+def gain_percent(pairs: np.ndarray) -> Interval:
+    def percent(samples: list[np.ndarray], axis: int) -> np.ndarray:
+        own, other = samples[0].mean(axis)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(own == other, 0, 100 * (own - other) / abs(other))
+
+    return jackknife([pairs], percent)
 
 
-def median_quotient(pairs: np.ndarray, axis: int) -> np.ndarray:
-    """The median on a log scale, so that swapping the methods inverts it."""
-    logs = _log_quotient(pairs[..., 0], pairs[..., 1])
+def median_quotient(pairs: np.ndarray) -> Interval:
+    """The median is taken on a log scale, so that swapping the methods inverts it."""
+    logs = _log_quotient(pairs[:, 0], pairs[:, 1])
     # Only the two in the middle count, and infinities of both signs there are a tie.
     with np.errstate(invalid="ignore"):
-        middle = np.median(logs, axis)
-    return np.exp(np.where(np.isnan(middle), 0, middle))
+        middle = np.median(logs)
+    return np.exp(np.where(np.isnan(middle), 0, middle)), *of_median(np.exp(logs))[1:]
 
 
-def spread_quotient(curves: np.ndarray, axis: int) -> np.ndarray:
-    """Of the standard deviation across seeds, averaged over the run. The curves have their bins as a last axis."""
-    # Measured from one of the seeds, a resample that only repeats it has a spread of exactly zero.
-    spreads = (curves - curves.take([0], axis)).std(axis).mean(-1)
-    return np.exp(_log_quotient(spreads[..., 0], spreads[..., 1]))
+def spread_quotient(curves: np.ndarray) -> Interval:
+    """This compares the standard deviations across seeds, averaged over the run's bins, which are the last axis."""
+
+    def log_quotient(samples: list[np.ndarray], axis: int) -> np.ndarray:
+        # Measured from one of the seeds, runs that are all alike have a spread of exactly zero.
+        return _log_quotient(*(samples[0] - samples[0][:1]).std(axis).mean(-1))
+
+    with np.errstate(over="ignore"):
+        middle, low, high = np.exp(jackknife([curves], log_quotient))
+    # One of two seeds alone has no spread, so two give no interval.
+    return (middle, low, high) if len(curves) > 2 else (middle, middle * np.nan, middle * np.nan)
 
 
 def _log_quotient(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -51,7 +60,7 @@ def _log_quotient(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 #: Each column: its heading, the runs' figure that it compares, and how.
-COLUMNS: dict[str, tuple[str, str, Callable[[np.ndarray, int], np.ndarray]]] = {
+COLUMNS: dict[str, tuple[str, str, Callable[[np.ndarray], Interval]]] = {
     "early_reward": ("early reward", "early_reward", gain),
     "mean_reward": ("mean reward", "mean_reward", gain),
     "final_reward": ("final reward", "final_reward", gain),
@@ -72,21 +81,40 @@ def _pairs(method: MethodResults, other: MethodResults, figure: str, by: str = "
     return np.stack([side.to_numpy() for side in sides[0].align(sides[1], join="inner", axis=0)], axis=1)
 
 
+def held_out_gain(gaps: np.ndarray) -> Interval:
+    """This is the mean of gaps by seed and scenario. Its interval allows for other seeds and other scenarios alike."""
+    middle, _, by_seeds = of_mean(gaps.mean(1))
+    by_scenarios = of_mean(gaps.mean(0))[2]
+    margin = np.hypot(by_seeds - middle, by_scenarios - middle)
+    return middle, middle - margin, middle + margin
+
+
+def _on_scenarios(task: TaskResults, name: str, against: str) -> Interval | list[float]:
+    """A rule has no seeds, so it is the same beside each seed of a method."""
+    own, other = (task.rules[each] if each in task.rules else task.methods[each].held_out for each in (name, against))
+    if not (len(own) and len(other)):
+        return [np.nan] * 3
+    if name in task.rules and against in task.rules:
+        return of_mean(own - other)
+    gaps = pd.DataFrame(own - other).dropna()
+    return held_out_gain(gaps.to_numpy()) if len(gaps) else [np.nan] * 3
+
+
 def on_task(task: TaskResults, against: str) -> pd.DataFrame:
-    """A row for each other method. The runs of a race end at different times, so it compares only those times."""
+    """This gives a row for each other method and rule. A race's runs end at different times, which it compares."""
     by = next(name for name, column in AXES.items() if column == default_axis(task.settings))
     columns = [name for name in COLUMNS if name.startswith("goal") == (task.settings["goal"] is not None)]
     rows = {}
-    for name, method in task.methods.items():
-        if name != against and (other := task.methods.get(against)):
-            n_seeds = len(method.by_seed.index.intersection(other.by_seed.index))
-            row: dict[str, object] = {"label": str(method.label), "against": against, "seeds": n_seeds}
-            for column in columns:
-                _, figure, statistic = COLUMNS[column]
-                pairs = _pairs(method, other, figure, by)
-                is_known = len(pairs) > (1 if figure == "curve" else 0)
-                row |= with_ends(column, bootstrap(pairs, statistic) if is_known else [np.nan] * 3)
-            rows[name] = row
+    for name in task.summary.index.drop(against) if against in task.summary.index else ():
+        methods = [task.methods[each] for each in (name, against) if each in task.methods]
+        n_seeds = len(methods[0].by_seed.index.intersection(methods[-1].by_seed.index)) if methods else 0
+        row: dict[str, object] = {"label": task.summary.loc[name, "label"], "against": against, "seeds": n_seeds}
+        for column in columns:
+            _, figure, statistic = COLUMNS[column]
+            pairs = _pairs(methods[0], methods[1], figure, by) if len(methods) == 2 else np.empty(0)
+            is_known = len(pairs) > (1 if figure == "curve" else 0)
+            row |= with_ends(column, statistic(pairs) if is_known else [np.nan] * 3)
+        rows[name] = row | with_ends("eval_reward", _on_scenarios(task, name, against))
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
 
 
@@ -109,16 +137,17 @@ def _across_tasks(study: Study, scores: NormalizedScores, against: str) -> pd.Da
             row: dict[str, object] = {"label": study.labels[name], "against": against, "pairs": sum(map(len, tasks))}
             for column, statistic in (("iqm", interquartile_mean), ("mean", mean)):
                 row |= with_ends(
-                    column, stratified(tasks, partial(_gain_across, statistic)) if is_complete else [np.nan] * 3
+                    column, jackknife(tasks, partial(_gain_across, statistic)) if is_complete else [np.nan] * 3
                 )
             rows[name] = row
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
 
 
 def of_study(study: Study) -> pd.DataFrame | None:
-    """None where there is no other method."""
-    if len(study.methods) < 2:
-        return None
+    """This gives None where there is nothing to compare. Across tasks the scores are of training, which rules lack."""
     if study.scores:
-        return _across_tasks(study, study.scores, study.against)
+        against = study.against if study.against in study.methods else study.methods[0]
+        return _across_tasks(study, study.scores, against) if len(study.methods) > 1 else None
+    if not study.tasks or len(study.methods) + len(study.rule_labels) < 2:
+        return None
     return on_task(next(iter(study.tasks.values())), study.against)

@@ -14,7 +14,7 @@ from sb3_ev.algorithms.common.description import Settings
 from sb3_ev.study import methods
 from sb3_ev.study.stats.scores import NormalizedScores
 from sb3_ev.study.stats.summary import columns, run_figures, summarize
-from sb3_ev.study.storage.folder import TASK_KEYS, Manifest, StoredRun, StudyFolder, recipe_version
+from sb3_ev.study.storage.folder import TASK_KEYS, Manifest, StoredRun, StudyFolder, recipe_version, rules_in
 from sb3_ev.support import checks
 
 N_BINS = 25
@@ -27,6 +27,7 @@ class MethodResults:
 
     :ivar label: set by its study, since it depends on the other methods
     :ivar by_seed: each run's figures
+    :ivar held_out: a row for each seed that was judged, with its return in each scenario
     :ivar rewards: for each axis, the bins' centres and a row of mean rewards for each run
     :ivar probes: for each column, a row per run over the probes that all runs have
     """
@@ -38,6 +39,12 @@ class MethodResults:
         self.label = methods.Label(name)
         self._tuning = manifest.get("tuning", {}).get(name, None if _is_tuned(self.hyperparams) else "untuned")
         self.by_seed = pd.DataFrame([run_figures(run, settings) for run in runs], [run.seed for run in runs])
+        judged = {run.seed: run.facts["eval_returns"] for run in runs if "eval_returns" in run.facts}
+        # A mean over the other seeds alone would flatter a method that failed on some.
+        if any("eval_error" in run.facts for run in runs):
+            judged = {}
+        self.held_out = pd.DataFrame.from_dict(judged, orient="index")
+        self.by_seed["eval_reward"] = self.held_out.mean(axis=1)
         curves = [columns(run) for run in runs]
         self.first_reward = np.mean([run["reward"][~np.isnan(run["reward"])][0] for run in curves])
         self.seconds = np.mean([run["seconds"][-1] for run in curves])
@@ -84,6 +91,7 @@ class TaskResults:
     """Every method's runs on one task.
 
     :ivar tuned: whether our methods took tuned settings from a packaged file
+    :ivar rules: each rule's return in each held-out scenario
     :ivar notes: what a reader of the table should know
     """
 
@@ -91,11 +99,12 @@ class TaskResults:
         manifest, runs = folder.manifest(), folder.runs()
         self.path, self.settings = folder.path, manifest["settings"]
         self.methods = {name: MethodResults(name, stored, manifest) for name, stored in runs.items()}
+        self.rules = {name: np.array(returns) for name, returns in rules_in(manifest).items()}
         entries = [entry for name, entry in manifest.get("origins", {}).get("files", {}).items() if name in ALGORITHMS]
         self.tuned = any(map(_is_tuned, entries)) and any(each.algo in ALGORITHMS for each in self.methods.values())
         self.versions = {str(run.facts["versions"]) for stored in runs.values() for run in stored}
         self.notes = [f"Left out, as a copy: {path}" for path in sorted(folder.ignored)]
-        self.notes += [*self._unfair(), *_twins(folder.path, runs)]
+        self.notes += [*self._unfair(), *_twins(folder.path, runs), *_unjudged(self.settings["env"], runs)]
 
     def _unfair(self) -> Iterator[str]:
         for name, method in self.methods.items():
@@ -107,7 +116,23 @@ class TaskResults:
     @cached_property
     def summary(self) -> pd.DataFrame:
         rows = {name: {"label": str(each.label), **summarize(each.by_seed)} for name, each in self.methods.items()}
+        for name, returns in self.rules.items():
+            rows[name] = {"label": _rule_label(name), "seeds": 0, "eval_reward": returns.mean()}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
+
+
+def _rule_label(name: str) -> str:
+    return f"Rule ({name})"
+
+
+def _unjudged(env_id: str, runs: dict[str, list[StoredRun]]) -> Iterator[str]:
+    for method, stored in runs.items():
+        errors = {run.seed: run.facts["eval_error"] for run in stored if "eval_error" in run.facts}
+        if errors:
+            yield (
+                f"{method} has no held-out reward on {env_id}, since {len(errors)} of its runs could not be judged. "
+                f"Seed {min(errors)} met {errors[min(errors)]}"
+            )
 
 
 def _twins(folder: Path, runs: dict[str, list[StoredRun]]) -> Iterator[str]:
@@ -127,7 +152,7 @@ class Study:
     :param tasks: read only these
     :param out: where its tables and figures go: by default its own folder, or ``subset`` there with ``tasks``
     :ivar tasks: the tasks that have a finished run
-    :ivar against: the method that paired differences are taken from; the first, until another is set
+    :ivar against: the method or rule that paired differences are taken from; the first, until another is set
     :ivar scores: None for a study of one task
     """
 
@@ -146,6 +171,7 @@ class Study:
         self.methods = methods.in_order(name for task in self.tasks.values() for name in task.methods)
         self.against = next(iter(self.methods), "")
         self.labels = {name: self._label(name) for name in self.methods}
+        self.rule_labels = {name: _rule_label(name) for task in self.tasks.values() for name in task.rules}
         self.notes = [note for task in read.values() for note in task.notes]
         self.notes += [f"Left out, with no finished run: {task}" for task in listed or () if task not in self.tasks]
         self.scores = None
@@ -161,7 +187,7 @@ class Study:
             self.scores = NormalizedScores(finals, starts, settings.get("scale", {}), settings.get("scale_source", ""))
 
     def set_against(self, name: str) -> None:
-        self.against = methods.find_row(name, self.methods)
+        self.against = methods.find_row(name, [*self.methods, *self.rule_labels])
 
     def reported_apart(self) -> list[TaskResults]:
         """The tasks whose own folders get tables and a figure. A report that goes elsewhere leaves them alone."""

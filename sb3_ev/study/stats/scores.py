@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sb3_ev.study.methods import in_order
-from sb3_ev.study.stats.intervals import stratified
+from sb3_ev.study.stats.intervals import Interval, jackknife, of_chance
 from sb3_ev.study.stats.summary import with_ends
 
 
@@ -44,9 +44,13 @@ def improvement(samples: list[np.ndarray], axis: int) -> np.ndarray:
     return np.mean(chances, axis=0)
 
 
-def share_above(thresholds: np.ndarray, tasks: list[np.ndarray], axis: int) -> np.ndarray:
-    """The performance profile: the share of runs that score above each threshold."""
-    return mean([runs[..., None] > thresholds for runs in tasks], axis)
+def mean_interval(tasks: list[np.ndarray]) -> Interval:
+    return jackknife(tasks, mean)
+
+
+def share_above(thresholds: np.ndarray, tasks: list[np.ndarray]) -> Interval:
+    """This is the performance profile: the share of runs that score above each threshold."""
+    return of_chance(mean([runs[:, None] > thresholds for runs in tasks], 0), list(map(len, tasks)))
 
 
 class NormalizedScores:
@@ -92,7 +96,7 @@ class NormalizedScores:
         for name, tasks in self.runs.items():
             row: dict[str, float] = {"tasks": len(tasks), "runs": sum(map(len, tasks.values()))}
             for column, statistic in (("iqm", interquartile_mean), ("mean", mean)):
-                interval = stratified(list(tasks.values()), statistic) if name in self.complete else [np.nan] * 3
+                interval = jackknife(list(tasks.values()), statistic) if name in self.complete else [np.nan] * 3
                 row |= with_ends(column, interval)
             rows[name] = row
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
@@ -102,7 +106,10 @@ class NormalizedScores:
         """For each ordered pair of methods, the probability that the first beats the second."""
         rows = {}
         for first, second in combinations(self.complete, 2):
-            middle, low, high = stratified([*self.runs[first].values(), *self.runs[second].values()], improvement)
+            chance = improvement([*self.runs[first].values(), *self.runs[second].values()], 0)
+            # The chance varies no more than a share of the smaller sample would (Birnbaum and Klose's bound).
+            counts = [min(len(runs), len(self.runs[second][task])) for task, runs in self.runs[first].items()]
+            middle, low, high = of_chance(chance, counts)
             rows[first, second] = with_ends("probability", (middle, low, high))
             rows[second, first] = with_ends("probability", (1 - middle, 1 - high, 1 - low))
         pairs = [(first, second) for first in self.complete for second in self.complete if first != second]

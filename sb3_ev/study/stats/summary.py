@@ -1,26 +1,27 @@
-"""A few numbers per method on one task, with bootstrap confidence intervals over the seeds."""
+"""This module gives a few numbers per method on one task, with intervals over the seeds."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import SupportsFloat
 
 import numpy as np
 import pandas as pd
 
-from sb3_ev.study.stats.intervals import Statistic, bootstrap
+from sb3_ev.study.stats.intervals import Interval, of_mean, of_median
 from sb3_ev.study.storage.folder import StoredRun, StudySettings
 
 #: The share of a run that counts as its start, and as its end.
 END_SHARE = 0.1
 
 #: Each figure: its heading, and how it is taken across the seeds.
-FIGURES: dict[str, tuple[str, Statistic]] = {
-    "final_reward": ("final reward", np.mean),
-    "mean_reward": ("mean reward", np.mean),
-    "ratio": ("reduction ratio", np.median),
-    "us_per_step": ("us per step", np.median),
-    "goal_steps": ("steps to goal", np.median),
-    "goal_seconds": ("seconds to goal", np.median),
+FIGURES: dict[str, tuple[str, Callable[[np.ndarray], Interval]]] = {
+    "eval_reward": ("held-out reward", of_mean),
+    "final_reward": ("final reward", of_mean),
+    "mean_reward": ("mean reward", of_mean),
+    "ratio": ("reduction ratio", of_median),
+    "us_per_step": ("us per step", of_median),
+    "goal_steps": ("steps to goal", of_median),
+    "goal_seconds": ("seconds to goal", of_median),
 }
 
 
@@ -60,7 +61,7 @@ def summarize(by_seed: pd.DataFrame) -> dict[str, float]:
     row: dict[str, float] = {"seeds": len(by_seed)}
     for name in by_seed.columns.intersection(FIGURES):
         known = by_seed[name].dropna()
-        interval = bootstrap(known, FIGURES[name][1]) if len(known) else [math.nan] * 3
+        interval = FIGURES[name][1](known.to_numpy()) if len(known) else [math.nan] * 3
         row |= with_ends(name, interval)
     row |= {"worst_reward": by_seed["final_reward"].min(), "reward_spread": by_seed["final_reward"].std()}
     if "goal_steps" in by_seed:

@@ -1,67 +1,71 @@
-"""A run's CSV file, which a spreadsheet may have saved again."""
+"""This module writes and reads a run's CSV file, which a spreadsheet may have saved again."""
 
-import codecs
+import hashlib
 import io
 from collections.abc import Mapping
-from itertools import dropwhile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 COLUMNS = ("update", "timesteps", "seconds", "episodes", "reward", "probe", "variance", "without_baseline", "ratio")
 _COUNTS = [COLUMNS.index(name) for name in ("update", "timesteps", "episodes", "probe")]
-#: What a spreadsheet's rounding may add to a checksum, for each row. It keeps six digits or more of most numbers.
-_ROUNDING = 2e-6
+_FORM = "it must be UTF-8, with its header first, the comma as its separator and the point for decimals"
 _RESTORE = "Restore it, or delete it and 'sb3-ev compare' will run it again."
 
 
 def as_csv(rows: list[dict[str, float]]) -> bytes:
     curves = pd.DataFrame(rows, columns=list(COLUMNS)).astype({"episodes": "Int64", "probe": "Int64"})
-    return curves.to_csv(index=False).encode()
+    return curves.to_csv(index=False, float_format="%.12g").encode()
 
 
-def checksums(rows: list[dict[str, float]] | pd.DataFrame) -> dict[str, float]:
-    """A sum for each column, which tells a changed, moved or missing number from one that was only rounded."""
-    values = np.arcsinh(pd.DataFrame(rows, columns=list(COLUMNS)).to_numpy(float))
-    sums = np.linspace(1, 2, len(values)) @ np.nan_to_num(values, nan=-100, posinf=1000, neginf=-1000)
-    return {"rows": len(values), **dict(zip(COLUMNS, sums.tolist(), strict=True))}
+def checksums(content: bytes) -> dict[str, Any]:
+    rows = _parse(content)
+    return {"rows": len(rows), "sha256": _digest(rows)}
 
 
-def read_curves(path: Path, stored: Mapping[str, float] | None = None) -> pd.DataFrame:
-    """The rows in the order in which they were made, whatever the file's order, separator and encoding.
+def _digest(rows: np.ndarray) -> str:
+    """Six digits of each number count, since a spreadsheet may round the rest."""
+    return hashlib.sha256(" ".join(f"{number + 0:.6g}" for number in rows.ravel().tolist()).encode()).hexdigest()
 
-    :param stored: its checksums, which runs from before format 3 lack
-    """
+
+def _parse(content: bytes) -> np.ndarray:
+    """This gives the rows in the order in which they were made, each once."""
+    table = pd.read_csv(io.BytesIO(content), skipinitialspace=True, index_col=False)
+    table = table.rename(columns=lambda name: name.strip().lower())
+    missing = [name for name in COLUMNS if name not in table]
+    if missing:
+        raise ValueError(f"it has no column {missing[0]} in its first line, {','.join(table)!r:.60}")
+    table = table[list(COLUMNS)].astype(float)
+    return table.dropna(how="all").drop_duplicates().sort_values(["timesteps", "update", "seconds"]).to_numpy()
+
+
+def read_curves(path: Path, stored: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    """:param stored: its checksums. Format 3 has the count of rows but no hash, and earlier formats have neither."""
     content = path.read_bytes()
-    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        rows = _parse(content.decode("utf-16" if is_wide else "utf-8-sig", errors="replace"))
+        rows = _parse(content)
     except ValueError as error:
-        raise damaged(path, str(error)) from None
-    rows = rows[~np.isnan(rows).all(axis=1)]
-    rows = rows[np.lexsort((rows[:, 2], rows[:, 0], rows[:, 1]))]
-    is_repeat = ((rows[1:] == rows[:-1]) | (np.isnan(rows[1:]) & np.isnan(rows[:-1]))).all(axis=1)
-    rows = np.delete(rows, np.flatnonzero(is_repeat), axis=0)
+        raise damaged(path, f"{str(error).strip()}; {_FORM}") from None
     update, _, _, episodes, reward = rows.T[:5]
+    if stored and len(rows) != stored["rows"]:
+        raise damaged(path, f"it has {len(rows)} rows, and the run wrote {stored['rows']}")
+    if stored and "sha256" in stored and stored["sha256"] != _digest(rows):
+        raise damaged(path, "its numbers are not those that the run wrote")
     if np.isnan(reward).all():
         raise damaged(path, "it has no reward")
     if np.isnan(rows[:, :3]).any() or np.isnan(episodes[~np.isnan(reward)]).any():
         raise damaged(path, "a row lacks its update, timesteps, seconds or episodes")
+    if not stored and content.rstrip().rpartition(b"\n")[2].count(b",") < len(COLUMNS) - 1:
+        raise damaged(path, "its last row is cut short")
     if not stored and _has_summary_row(rows):
         raise damaged(path, "a row is no update of the run: was one of averages or totals added?")
     if not stored and _has_lost_cell(rows):
         raise damaged(path, "a row lacks its reward or its variance")
     if (np.diff(update) < 0).any():
         raise damaged(path, "its columns are not in one order: was one sorted alone?")
-    curves = pd.DataFrame(rows, columns=list(COLUMNS))
-    if stored:
-        found = checksums(curves)
-        if found["rows"] != stored["rows"]:
-            raise damaged(path, f"it has {found['rows']} rows, and the run wrote {stored['rows']}")
-        if changed := [name for name in COLUMNS if abs(found[name] - stored[name]) > _ROUNDING * (len(rows) + 10)]:
-            raise damaged(path, f"its {changed[0]} column is not what the run wrote")
-    return curves
+    return pd.DataFrame(rows, columns=list(COLUMNS), copy=True)
 
 
 def _has_summary_row(rows: np.ndarray) -> bool:
@@ -80,26 +84,6 @@ def _has_lost_cell(rows: np.ndarray) -> bool:
     return bool(
         ((episodes > 0) & ~np.isfinite(reward)).any() or ((ratio > 0) & (ratio < np.inf) & ~np.isfinite(variance)).any()
     )
-
-
-def _parse(content: str) -> np.ndarray:
-    # A title or a line such as sep=; may come before the header.
-    lines = list(dropwhile(lambda line: "timesteps" not in line.lower(), filter(str.strip, content.splitlines())))
-    if not lines:
-        raise ValueError("it has no header with the column timesteps")
-    separator, text = max(",;\t", key=lines[0].count), "\n".join(lines)
-    *earlier, last = [line.count(separator) for line in lines]
-    if last < min(earlier, default=0):
-        raise ValueError("its last row is cut short")
-    names = [name.strip(' "').lower() for name in lines[0].split(separator)]
-    if missing := [name for name in COLUMNS if name not in names]:
-        raise ValueError(f"it has no column {missing[0]}")
-    places = [names.index(name) for name in COLUMNS]
-    # Between commas, a decimal comma is in quotes, and then the numbers have no point.
-    decimal = "," if "," in text and (separator != "," or ('"' in text and "." not in text)) else "."
-    options = {"sep": separator, "decimal": decimal, "skipinitialspace": True, "index_col": False}
-    table = pd.read_csv(io.StringIO(text), usecols=places, dtype=float, **options)
-    return table.to_numpy()[:, [sorted(places).index(place) for place in places]]
 
 
 def damaged(path: Path, cause: str) -> ValueError:

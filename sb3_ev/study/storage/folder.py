@@ -1,8 +1,8 @@
 """A study on disk.
 
-study.json                 the format version, the settings that all runs share, and their origins
+study.json                 the format version, the settings that all runs share, their origins, and the rules' returns
 runs/METHOD/seed-N.csv     a run's curves
-runs/METHOD/seed-N.json    its settings, recipe and package versions; written last, it marks the run as done
+runs/METHOD/seed-N.json    its settings, recipe, held-out returns and versions; written last, it marks the run as done
 runs/METHOD/seed-N.error   why it failed, until it succeeds
 
 A study of several tasks has one such folder for each, and a study.json that lists them.
@@ -25,7 +25,9 @@ from sb3_ev.study.storage import curves, text
 from sb3_ev.support.files import write_atomically
 from sb3_ev.zoo.config.settings import overlaid
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+#: From this format on, runs are judged on held-out scenarios.
+FIRST_EVALUATED_FORMAT = 4
 MANIFEST = "study.json"
 #: What makes the task, and the budget. Every method gets these from the study, and from nowhere else.
 TASK_KEYS = ("env_wrapper", "env_kwargs", "vec_env_wrapper", "frame_stack", "monitor_kwargs", "n_timesteps")
@@ -61,6 +63,13 @@ class Origins(TypedDict, total=False):
     task_from: str | None
 
 
+class Evaluation(TypedDict):
+    """This holds the number of held-out scenarios, and each rule's return in each of them."""
+
+    episodes: int
+    rules: dict[str, list[float]]
+
+
 class Manifest(TypedDict, total=False):
     """A ``study.json``. It always has the first two."""
 
@@ -69,6 +78,7 @@ class Manifest(TypedDict, total=False):
     variants: dict[str, StoredVariant]
     tuning: dict[str, str | None]
     origins: Origins
+    evaluation: Evaluation
 
 
 class RunFacts(TypedDict, total=False):
@@ -79,11 +89,19 @@ class RunFacts(TypedDict, total=False):
     algo: str
     hyperparams: Settings
     recipe: dict[str, float]
-    checksums: dict[str, float]
+    checksums: dict[str, int | str]
     reached_goal: bool
     #: An actor-critic's probe completed cut returns with its value net. Without this, a time limit ended them.
     probe_bootstraps: bool
+    #: The finished model's return in each held-out scenario, or else why it has none.
+    eval_returns: list[float]
+    eval_error: str
+    eval_episodes: int
     versions: dict[str, str]
+
+
+def rules_in(manifest: Manifest) -> dict[str, list[float]]:
+    return manifest["evaluation"]["rules"] if "evaluation" in manifest else {}
 
 
 def known_recipe(facts: RunFacts) -> dict[str, float]:
@@ -158,8 +176,9 @@ class StudyFolder:
         return self.file(method, seed, "json").exists() and self.file(method, seed, "csv").exists()
 
     def store(self, facts: RunFacts, rows: list[dict[str, float]]) -> None:
-        write_atomically(self._path(facts, "csv"), curves.as_csv(rows))
-        facts = facts | {"checksums": curves.checksums(rows)}
+        content = curves.as_csv(rows)
+        write_atomically(self._path(facts, "csv"), content)
+        facts = facts | {"checksums": curves.checksums(content)}
         _write_json(self._path(facts, "json"), text.plain(facts, by_type=self.manifest()["format_version"] == 1))
         self._path(facts, "error").unlink(missing_ok=True)
 
@@ -202,6 +221,7 @@ class StudyFolder:
     def check_runs(self, stored: dict[str, list[RunFacts]], manifest: Manifest) -> None:
         """Refuse a run that was copied in from a study with other settings or another recipe."""
         shared = manifest["settings"]["hyperparams"]
+        n_scenarios = manifest["evaluation"]["episodes"] if "evaluation" in manifest else None
         for row, runs in stored.items():
             # The peers of format 1 had wrappers of their own.
             common = {
@@ -219,6 +239,8 @@ class StudyFolder:
                 recipe = own_recipe | recipe
                 if own_recipe != (agreed := {key: recipe[key] for key in own_recipe}):
                     found += [f"the recipe's {difference}" for difference in text.differences(own_recipe, agreed)]
+                if n_scenarios and facts.get("eval_episodes", n_scenarios) != n_scenarios:
+                    found.append(f"eval_episodes is {facts['eval_episodes']} there and {n_scenarios} here")
                 if found:
                     raise ValueError(
                         f"{self._path(facts, 'json')} is a run with other settings than its study's: "

@@ -17,7 +17,7 @@ from sb3_ev.study.report.score_figures import ScoreFigures
 from sb3_ev.study.report.tables import _with_interval
 from sb3_ev.study.report.task_figures import TaskFigures
 from sb3_ev.study.stats.results import Study
-from sb3_ev.study.stats.scores import mean
+from sb3_ev.study.stats.scores import mean_interval
 from sb3_ev.study.stats.summary import with_ends
 
 RELEASED = Path(__file__).parents[2] / "released"
@@ -59,7 +59,7 @@ def test_a_score_curve_ends_at_its_tables_mean_and_seconds():
 @pytest.mark.parametrize(("n_seeds", "n_runs", "n_bands"), [(1, 0, 0), (2, 2, 0), (3, 3, 0), (4, 0, 1)])
 def test_few_seeds_are_drawn_as_runs_and_more_as_a_band(n_seeds, n_runs, n_bands):
     runs = np.arange(2.0 * n_seeds).reshape(n_seeds, 2)
-    curve, axes = drawing.over_seeds(np.arange(2), [runs, runs + 10], mean), Figure().add_subplot()
+    curve, axes = drawing.over_seeds(np.arange(2), [runs, runs + 10], mean_interval), Figure().add_subplot()
     drawing.draw_curves(axes, [(drawing.looks({"evv": "EVPG"})["evv"], curve)])
     expected = np.vstack([runs.mean(0), runs[:n_runs]]) + 5
     assert [line.get_ydata().tolist() for line in axes.lines] == expected.tolist()

@@ -17,8 +17,9 @@ from sb3_ev.study.running.episodes import Goal
 pytestmark = pytest.mark.usefixtures("no_figures")
 
 
-def study(env, methods="evv", n_timesteps=60, seeds=1, goal=None, out="study", **hyperparams):
+def study(env, methods="evv", n_timesteps=60, seeds=1, goal=None, out="study", eval_episodes=0, **hyperparams):
     options = {"n_timesteps": n_timesteps, "seeds": seeds, "goal": goal, "out": out, "probes": 0}
+    options["eval_episodes"] = eval_episodes
     result = compare(env, methods, conf_file="defaults", hyperparams={"n_episodes": 2} | hyperparams, **options)
     assert not result.failures
     return result.summary
@@ -77,7 +78,8 @@ SCALED = {"gymnasium.wrappers.ClipReward": {"min_reward": 0, "max_reward": 0.5}}
 @pytest.mark.parametrize("method", ["evv", "sb3-a2c-defaults"])
 @pytest.mark.parametrize(("wrappers", "length"), [([CUT], 4), ([SCALED, CUT], 4), ([NoInfo], 10), ([Lives], 10)])
 def test_every_episode_behind_a_wrapper_counts_with_the_tasks_own_reward(register, method, wrappers, length):
-    study(register("Ten-v0", Counter, length=10), method, n_timesteps=40, env_wrapper=wrappers)
+    env = register("Ten-v0", Counter, length=10)
+    assert study(env, method, n_timesteps=40, eval_episodes=12, env_wrapper=wrappers)["eval_reward"].item() == length
     curve = pd.read_csv(f"study/runs/{method}/seed-0.csv").dropna(subset="reward")
     assert set(curve["reward"]) == {length}
     assert curve["episodes"].sum() == 40 // length

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from sb3_ev.cli import main
 from sb3_ev.study import compare, plot
@@ -55,8 +56,9 @@ def test_pairs_cancel_the_luck_of_the_seeds_that_both_methods_have(capsys):
     assert (row["against"], row["seeds"]) == ("a2c", 2)
     assert (ends(row, "early_reward"), ends(row, "final_reward")) == ([-3] * 3, [10] * 3)
     assert ends(row, "mean_reward") == pytest.approx([lead.mean()] * 3)
-    assert ends(row, "final_percent") == pytest.approx([10 / 3, 2, 10], rel=1e-5)
-    assert (ends(row, "spread"), ends(row, "ratio")) == ([1] * 3, [0.25] * 3)
+    # Either seed alone gives 2 or 10 percent.
+    assert ends(row, "final_percent") == pytest.approx(10 / 3 + 4 * stats.t.ppf([0.5, 0.025, 0.975], 1), rel=1e-5)
+    assert (row["spread"], ends(row, "ratio")) == (1, [0.25] * 3)
     assert "Each method against EVPG (least squares" in capsys.readouterr().out
 
     plot("study", against="EVv")
@@ -76,8 +78,10 @@ def test_the_spread_is_a_quotient_and_no_shared_seed_gives_no_figure():
 def test_a_race_compares_the_steps_to_the_goal():
     rising = np.arange(1.0, 21)
     write_study("study", {"a2c": {0: rising, 1: rising, 2: 0}, "evv": {0: 2 * rising, 1: 4 * rising, 2: 0}}, goal=12)
-    assert ends(of_study(Study("study")).loc["evv"], "goal_steps") == pytest.approx([0.5, 0.25, 1])
-    assert median_quotient(np.array([[1, np.inf], [np.inf, 1]]), 0) == 1
+    assert ends(of_study(Study("study")).loc["evv"], "goal_steps") == pytest.approx(
+        0.5 * 2 ** (stats.t.ppf([0.5, 0.025, 0.975], 2) / 3**0.5)
+    )
+    assert median_quotient(np.array([[1, np.inf], [np.inf, 1]])) == (1, 0, np.inf)
 
 
 def test_across_tasks_the_scores_differ_on_each_tasks_scale():

@@ -15,7 +15,7 @@ from toys import Counter
 
 from sb3_ev.cli import main
 from sb3_ev.study.stats import scores
-from sb3_ev.study.stats.intervals import stratified
+from sb3_ev.study.stats.intervals import jackknife
 from sb3_ev.study.storage.scale import read_scale
 
 RELEASED = Path(__file__).parents[2] / "released"
@@ -32,7 +32,7 @@ def test_a_task_with_more_runs_counts_no_more():
     tasks = [np.array([0.0, 10.0]), np.array([20.0] * 3 + [90.0] * 3)]
     assert scores.interquartile_mean(tasks, 0) == pytest.approx(15)
     assert scores.mean(tasks, 0) == 30
-    assert scores.share_above(np.array([-1, 0, 10, 50]), tasks, 0).tolist() == [1, 0.75, 0.5, 0.25]
+    assert scores.share_above(np.array([-1, 0, 10, 50]), tasks)[0].tolist() == [1, 0.75, 0.5, 0.25]
 
 
 @given(GRIDS, st.data())
@@ -42,11 +42,11 @@ def test_the_probability_of_improvement_is_mann_and_whitneys_u(first, data):
     assert scores.improvement([*first, *second], 0) == pytest.approx(u.mean() / (3 * first.shape[1]))
 
 
-def test_a_stratified_interval_ignores_how_far_apart_the_tasks_lie():
-    tasks = np.random.default_rng(0).normal([[0], [1000], [-50]], [[1], [2], [3]], (3, 100))
-    margin = 1.96 * np.sqrt(tasks.var(axis=1).sum() / 100) / 3
-    expected = tasks.mean() + np.array([0, -margin, margin])
-    assert stratified(list(tasks), scores.mean) == pytest.approx(expected, abs=0.1 * margin)
+def test_the_interval_across_two_tasks_is_welchs_however_far_apart_they_lie():
+    first = np.array([1.0, 2, 6])
+    second = np.array([1000.0, 990, 1020, 1001])
+    welch = stats.ttest_ind(first / 2, -second / 2, equal_var=False).confidence_interval()
+    assert jackknife([first, second], scores.mean)[1:] == pytest.approx(welch)
 
 
 @pytest.mark.usefixtures("no_figures")

@@ -20,14 +20,16 @@ COMMANDS = {
     1: "compare --env CartPole-v1 --methods reinforce evv -conf defaults -n 300 --probes 2 --probe-episodes 3",
     2: "compare --env CartPole-v1 FrozenLake-v1 --methods evv short=evv gamma:0.5 -conf defaults -n 300 --probes 0",
     3: "compare --env CartPole-v1 --methods evv evac plain=evac recipe:dict(novelty=False) -n 800 --probes 0",
+    4: "compare --env CartPole-v1 --methods sb3-a2c-defaults evv -n 300 --probes 0 -params n_episodes:2",
 }
 RUN = Path("study/runs/evv/seed-0.csv")
 
 
 def released(version=1):
     shutil.copytree(RELEASED / f"study-format-{version}", "study")
-    # Labels are worded anew for each report. The numbers must stay.
-    return pd.read_csv("study/summary.csv", index_col="method").drop(columns="label")
+    # Labels are worded anew for each report, and earlier formats had bootstrap intervals. The rest must stay.
+    stored = pd.read_csv("study/summary.csv", index_col="method").drop(columns="label")
+    return stored.filter(regex="(?<!_low)(?<!_high)$") if version < 4 else stored
 
 
 def assert_table_is(expected):
@@ -43,10 +45,12 @@ def test_a_released_study_opens_whole_and_grows_with_its_own_settings(version):
     assert_table_is(released(version))
     assert main([*COMMANDS[version].split(), "--seeds", "3"]) == 0
     grown = list(Path("study").rglob("seed-2.json"))
-    assert len(grown) == {1: 2, 2: 4, 3: 3}[version]
+    assert len(grown) == {1: 2, 2: 4, 3: 3, 4: 2}[version]
     for path in grown:
         assert settings_of(path).items() >= settings_of(path.with_name("seed-0.json")).items()
     assert json.loads(Path("study/study.json").read_text())["format_version"] == version
+    for path in Path("study").rglob("runs"):
+        assert pd.read_csv(path.with_name("summary.csv"))["eval_reward"].isna().all() == (version < 4)
 
 
 def test_a_new_method_in_a_study_of_format_1_gets_that_releases_defaults():
@@ -109,11 +113,9 @@ HARMLESS = {
     "rounded": lambda rows: rows.to_csv(RUN, index=False, float_format="%.6g"),
     "sorted": lambda rows: rows.sort_values("reward", ascending=False).to_csv(RUN, index=False),
     "with an index": lambda rows: rows.iloc[::-1, ::-1].to_csv(RUN),
-    "decimal commas": lambda rows: rows.to_csv(RUN, index=False, sep=";", decimal=",", encoding="utf-8-sig"),
-    "unicode text": lambda rows: rows.to_csv(RUN, index=False, sep="\t", encoding="utf-16", lineterminator="\r\n"),
-    "quoted commas": lambda rows: rows.to_csv(RUN, index=False, decimal=","),
+    "from Windows": lambda rows: rows.to_csv(RUN, index=False, encoding="utf-8-sig", lineterminator="\r\n"),
     "typed header": lambda rows: rows.rename(columns=lambda name: f" {name.title()} ").to_csv(RUN, index=False),
-    "with a title": lambda _: RUN.write_text("sep=,\nMy run\n\n" + RUN.read_text().replace(",", ", ")),
+    "with spaces": lambda _: RUN.write_text("\n" + RUN.read_text().replace(",", ", ")),
     "pasted twice": lambda rows: pd.concat([rows, rows]).to_csv(RUN, index=False),
     "empty rows": lambda rows: rows.reindex(range(20)).to_csv(RUN, index=False),
     "copied run": lambda _: [copy_run(name) for name in ("seed-0 copy", "seed-0(2)", "seed-00", "._seed-0")],
@@ -121,6 +123,10 @@ HARMLESS = {
 }
 HARMFUL = {
     "last rows are missing": lambda rows: rows[:-1].to_csv(RUN, index=False),
+    "'update;timesteps;.*the comma as its separator": lambda rows: rows.to_csv(RUN, index=False, sep=";"),
+    "must be UTF-8": lambda rows: rows.to_csv(RUN, index=False, encoding="utf-16"),
+    "the point for decimals": lambda rows: rows.to_csv(RUN, index=False, decimal=","),
+    "'my run'; it must be UTF-8, with its header first": lambda _: RUN.write_text("My run\n" + RUN.read_text()),
     "last row is cut short": lambda _: RUN.write_text(RUN.read_text().rstrip().rsplit(",", 4)[0][:-1]),
     "some of its rows are missing": lambda rows: rows.drop(2).to_csv(RUN, index=False),
     "lacks its reward": lambda rows: rows.assign(reward=rows["reward"].drop(2)).to_csv(RUN, index=False),
@@ -138,7 +144,7 @@ HARMFUL = {
 }
 
 
-@pytest.mark.parametrize("version", [1, 3])
+@pytest.mark.parametrize("version", [1, 4])
 @pytest.mark.parametrize("edit", HARMLESS)
 def test_a_file_that_was_saved_again_or_copied_leaves_the_table_as_it_was(edit, version, capsys):
     expected = released(version)
@@ -156,21 +162,20 @@ def test_a_file_that_would_change_the_table_is_named(message):
 
 
 CHANGES = {
-    "2 rows, and the run wrote 3": lambda rows: rows.drop(1),
-    "4 rows": lambda rows: pd.concat([rows, rows.mean().to_frame().T]),
-    "its reward column": lambda rows: rows.assign(reward=rows["reward"] + 0.1 * (rows.index == 1)),
-    "reward column is not": lambda rows: rows.assign(reward=rows["reward"][::-1].tolist()),
-    "its seconds column": lambda rows: rows.assign(seconds=rows["seconds"] * 1000),
-    "its ratio column": lambda rows: rows.assign(ratio=0),
+    "a lost row": lambda rows: rows.drop(1),
+    "a row of means": lambda rows: pd.concat([rows, rows.mean().to_frame().T]),
+    "another reward": lambda rows: rows.assign(reward=rows["reward"] + 0.001 * (rows.index == 1)),
+    "moved rewards": lambda rows: rows.assign(reward=rows["reward"][::-1].tolist()),
+    "another unit": lambda rows: rows.assign(seconds=rows["seconds"] * 1000),
+    "filled blanks": lambda rows: rows.assign(ratio=0),
 }
 
 
-@pytest.mark.parametrize("message", CHANGES)
-def test_a_runs_checksums_show_what_its_shape_cannot(message):
-    released(3)
-    path = Path("study/runs/evac/seed-0.csv")
-    CHANGES[message](pd.read_csv(path)).to_csv(path, index=False)
-    with pytest.raises(ValueError, match=f"seed-0.csv is damaged.*{message}"):
+@pytest.mark.parametrize(("version", "change"), [(3, "a lost row"), *((4, change) for change in CHANGES)])
+def test_a_runs_checksums_show_what_its_shape_cannot(version, change):
+    released(version)
+    CHANGES[change](pd.read_csv(RUN)).to_csv(RUN, index=False)
+    with pytest.raises(ValueError, match=r"seed-0.csv is damaged.*the run wrote"):
         report("study")
 
 
