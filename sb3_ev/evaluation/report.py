@@ -140,9 +140,8 @@ def draw(table: pd.DataFrame, path: Path) -> None:
         for axes, name in zip(panels.flat, rivals, strict=False):
             interval = table.loc[name, ["difference", "difference_low", "difference_high"]]
             _draw_sorted(axes, (returns[name] - returns[against]).to_numpy(), *interval)
-            axes.set_title(
-                f"{textwrap.fill(name, 100 // n_columns)}\nwins {table.loc[name, 'wins']:.0%} of the scenarios"
-            )
+            title = f"{name} wins {table.loc[name, 'wins']:.0%} of the time"
+            axes.set_title(textwrap.fill(title, 96 // n_columns))
         if not rivals:
             _draw_sorted(panels[0, 0], returns[against].to_numpy(), *table.loc[against, ["mean", "low", "high"]])
         for axes in panels.flat[len(rivals) or 1 :]:
