@@ -61,7 +61,7 @@ def model_savings(model):
 
 
 if __name__ == "__main__":
-    for group_size in (1, 4):
-        model = EVPG("MlpPolicy", Battery(), group_size=group_size, step="natural", discount_steps=False, seed=0)
+    for group_size in (1, None):  # None, the default, shares starts where that pays.
+        model = EVPG("MlpPolicy", Battery(), group_size=group_size, seed=0)
         ratio = gradient_variance(model.learn(20_000), Battery(), 200, seed=0).ratio
         print(f"group_size={group_size}: saves {model_savings(model):.1f}, with a reduction ratio of {ratio:.2g}")

@@ -16,9 +16,9 @@ print("""
 The reduction ratio is the share of the gradient's variance that a baseline leaves. Lower is better.
   Reinforce              has no baseline.
   EVPG (..., uncentred)  fits one, by least squares or by the paper's criterion evv.
-  Reinforce (centred)    fits none, and subtracts the other episodes' mean return.
-  EVPG (evv)             does both, and is the default. Judge it against Reinforce (centred).
-In runs this short, centring does most of the work. The criteria part in longer ones: see docs/paper.md.""")
+  Reinforce (centred)    fits none. It subtracts the mean return, takes a natural step, and may share starts.
+  EVPG (evv)             does all of these, and is the default. Judge it against Reinforce (centred).
+Centring and the step do most of the work here. The criteria part in longer runs: see docs/paper.md.""")
 print(f"Picture: {folder / 'figures' / 'overview-by-step.png'}")
 
 print("\n2. EVAC on Pendulum, untuned. A random policy earns about -1,230, and a good one -150.")

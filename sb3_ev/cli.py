@@ -193,7 +193,7 @@ def _registered(env_id: str, gym_packages: Sequence[str]) -> str:
 def _export(model: str, out: str | None = None, vec_normalize: str | None = None) -> int:
     saved = SavedModel.open(model)
     normalizer = saved.normalizer(vec_normalize)
-    path = export_onnx(saved.model, out or saved.path.with_suffix(".onnx"), vec_normalize=normalizer or False)
+    path = export_onnx(saved.model, out or str(saved.path).removesuffix(".zip"), vec_normalize=normalizer or False)
     print(f"Policy: {path}" + ", with VecNormalize's statistics" * bool(normalizer and normalizer.norm_obs))
     return 0
 

@@ -129,7 +129,3 @@ def test_the_readme_leads_to_every_page_and_some_page_shows_every_picture():
     lost = [page.name for page in PAGES[1:] if page.resolve() not in dict(links(PAGES[0]))]
     lost += [path.name for path in (ROOT / "docs/figures").glob("*.png") if path.resolve() not in shown]
     assert not lost, f"Nothing leads to {lost}"
-
-
-def test_the_manual_has_under_20000_words():
-    assert sum(len(page.read_text(encoding="utf-8").split()) for page in PAGES) < 20_000

@@ -197,3 +197,30 @@ def assert_close(actual, expected, tolerance=1e-4):
     """Within a share of the largest expected entry."""
     atol = tolerance * max(expected.abs().max().item(), 1e-3)
     torch.testing.assert_close(actual, expected, rtol=0, atol=atol)
+
+
+class Wager(gym.Env):
+    """In each round a positive action bets. A bet pays ``usual``, but once in 1,000 rounds ``rare``."""
+
+    observation_space = spaces.Box(-1, 1, (2,))
+
+    def __init__(self, usual=1.0, rare=-10_000.0, action_space=None, n_rounds=4):
+        self.n_rounds = n_rounds
+        self.usual = usual
+        self.rare = rare
+        self.action_space = action_space or spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.rounds = list(self.np_random.random((self.n_rounds + 1, 3), np.float32))
+        return 2 * self.rounds.pop()[:2] - 1, {}
+
+    def step(self, action):
+        numbers = self.rounds.pop()
+        pay = self.rare if numbers[2] < 1e-3 else self.usual
+        return 2 * numbers[:2] - 1, pay * bool(action > 0), not self.rounds, False, {}
+
+    @staticmethod
+    def share_of_bets(model):
+        states = np.random.default_rng(0).uniform(-1, 1, (500, 2)).astype(np.float32)
+        return (model.predict(states, deterministic=True)[0] > 0).mean()

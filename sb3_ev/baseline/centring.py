@@ -40,13 +40,16 @@ class Centring:
         #: The size of the first nonzero returns. Being fixed from then on, it only scales the step size.
         self.unit = 0.0
 
-    def targets(self, returns: np.ndarray, times: np.ndarray, initial_std: float, group_size: int = 1) -> Targets:
+    def targets(
+        self, returns: np.ndarray, times: np.ndarray, initial_std: float, groups: np.ndarray | None = None
+    ) -> Targets:
         """Centre a batch. ``times`` gives each step's index within its episode. Changes no statistic.
 
         Nothing that an episode's own group did enters its mean or its scale.
+
+        :param groups: each step's group, or None if no episodes share a start
         """
-        groups = (np.cumsum(times == 0) - 1) // group_size
-        own_sum, own_weight = (returns, 1.0) if group_size == 1 else sums_by_step(returns, times, groups)
+        own_sum, own_weight = (returns, 1.0) if groups is None else sums_by_step(returns, times, groups)
         others_sum = np.bincount(times, returns)[times] - own_sum
         others_weight = np.bincount(times)[times].astype(float) - own_weight
         remembered = times < len(self.sums)
@@ -55,7 +58,10 @@ class Centring:
         means = np.divide(others_sum, others_weight, out=np.zeros(len(times)), where=others_weight > 0)
         unit = self.unit or _size(returns) or 1.0
         std = (self.mean_square / self.mean_square_weight) ** 0.5 if self.mean_square_weight else initial_std
-        return Targets((returns - means) / unit, std, unit, None if self.unit else _shares(returns / unit, groups))
+        groups = np.cumsum(times == 0) - 1 if groups is None else groups
+        # A lone group has no others to take a unit from, and would teach nothing without one.
+        shares = None if self.unit or not groups.any() else _shares(returns / unit, groups)
+        return Targets((returns - means) / unit, std, unit, shares)
 
     def update(self, returns: np.ndarray, times: np.ndarray, targets: Targets, memory: float) -> None:
         """Remember a batch, after it has been used. Earlier ones' weights are multiplied by ``memory``."""
@@ -104,6 +110,5 @@ def _shares(returns: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """
     squares, counts = np.bincount(groups, np.square(returns)), np.bincount(groups)
     others = squares.sum() - squares
-    return np.sqrt(np.divide(counts.sum() - counts, others, out=np.zeros(len(counts)), where=others > _ROUNDING))[
-        groups
-    ]
+    shares = np.divide(counts.sum() - counts, others, out=np.zeros(len(counts)), where=others > _ROUNDING)
+    return np.sqrt(shares)[groups]

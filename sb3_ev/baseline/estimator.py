@@ -1,8 +1,7 @@
 """The per-episode gradients of a batch, with the baseline and without. Training and the probe share them."""
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -11,13 +10,11 @@ from stable_baselines3.common.type_aliases import PyTorchObs
 from torch import Tensor
 
 from sb3_ev.baseline.centring import Centring, Targets
-from sb3_ev.baseline.criteria import Estimate, independent_rows
+from sb3_ev.baseline.criteria import Estimate
 from sb3_ev.baseline.group_baseline import GroupBaseline
 from sb3_ev.gradients.scores import Scores, checked_scores
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.support import checks
-
-_ROUNDING_ULPS = 16
 
 
 class BaselineRecipe:
@@ -30,14 +27,34 @@ class BaselineRecipe:
 
 @dataclass(frozen=True)
 class Batch:
-    """Episodes with their returns. ``discounts`` is each step's gamma^t, or one."""
+    """Episodes with their returns. The arrays have a row for each step, except for ``groups``.
+
+    :ivar times: each step's index within its episode
+    :ivar discounts: gamma^t, or one
+    :ivar groups: for each episode, a number from 0 up that it shares with its siblings
+    """
 
     episodes: Episodes
     returns: np.ndarray
+    times: np.ndarray
     discounts: np.ndarray
+    groups: np.ndarray
     targets: Targets
-    group_size: int
     subtract_siblings: Callable[[Tensor], Tensor]
+
+    @property
+    def has_siblings(self) -> bool:
+        return bool(self.groups.max() + 1 < len(self.groups))
+
+    @property
+    def group_size(self) -> int:
+        return common_group_size(self.groups)
+
+
+def common_group_size(groups: np.ndarray) -> int:
+    """How many episodes in a row share each start, or 1 if the groups are not all alike."""
+    size = len(groups) // int(groups.max() + 1)
+    return size if np.array_equal(groups, np.arange(len(groups)) // size) else 1
 
 
 @dataclass(frozen=True)
@@ -52,15 +69,33 @@ class Estimator:
     uses_net: bool = True
     centring: Centring | None = None
     group_baseline: GroupBaseline | None = None
-    group_size: int = 1
     recipe: BaselineRecipe = field(default_factory=BaselineRecipe)
 
-    def batch(self, episodes: Episodes, returns: np.ndarray, times: np.ndarray) -> Batch:
-        targets = Targets(returns)
+    def batch(
+        self, episodes: Episodes, returns: np.ndarray, times: np.ndarray, groups: np.ndarray | None = None
+    ) -> Batch:
+        """Centre some episodes' returns. It changes no statistic.
+
+        :param groups: as in ``Batch``. None makes each episode its own.
+        """
+        groups = np.arange(len(episodes.lengths)) if groups is None else groups
+        batch = Batch(episodes, returns, times, self.step_discount**times, groups, Targets(returns), _unchanged)
+        by_step = groups.repeat(episodes.lengths) if batch.has_siblings else None
         if self.centring:
-            targets = self.centring.targets(returns, times, self.recipe.initial_return_std, self.group_size)
-        subtract = self.group_baseline.subtraction(times, self.group_size) if self.group_baseline else lambda own: own
-        return Batch(episodes, returns, self.step_discount**times, targets, self.group_size, subtract)
+            batch = replace(
+                batch, targets=self.centring.targets(returns, times, self.recipe.initial_return_std, by_step)
+            )
+        if self.group_baseline and by_step is not None:
+            batch = replace(batch, subtract_siblings=self.group_baseline.subtraction(times, by_step))
+        return batch
+
+    def joined(self, first: Batch, second: Batch) -> Batch:
+        return self.batch(
+            Episodes.join([first.episodes, second.episodes]),
+            np.append(first.returns, second.returns),
+            np.append(first.times, second.times),
+            np.append(first.groups, second.groups + first.groups.max() + 1),
+        )
 
     def own_advantages(self, values: Tensor, batch: Batch) -> Tensor:
         """G_t - b(S_t), before the siblings' part."""
@@ -69,25 +104,29 @@ class Estimator:
             return residuals
         return residuals - torch.as_tensor(batch.targets.net_scale).to(values) * values
 
-    def estimate(self, scores: Scores, batch: Batch) -> Estimate:
-        """g_k = sum over t of gamma^t (G_t - b(S_t)) score_t, in the unit of the batch's targets."""
-        values = scores.evaluation.values
+    def estimate(self, scores: Scores, batch: Batch, values: Tensor | None = None) -> Estimate:
+        """g_k = sum over t of gamma^t (G_t - b(S_t)) score_t, in the unit of the batch's targets.
+
+        :param values: stand in for the net's outputs
+        """
+        values = scores.evaluation.values if values is None else values
         discounts = torch.as_tensor(batch.discounts).to(values)
         advantages = batch.subtract_siblings(self.own_advantages(values, batch))
         return estimate_from(scores, advantages, discounts, batch.group_size)
 
-    def remember(self, batch: Batch, times: np.ndarray, values: Tensor) -> None:
+    def remember(self, batch: Batch, values: Tensor) -> None:
         """Update the running statistics, once the batch has been used."""
-        if self.group_baseline:
+        if self.group_baseline and batch.has_siblings:
+            groups = batch.groups.repeat(batch.episodes.lengths)
             self.group_baseline.update(
-                self.own_advantages(values, batch), times, self.group_size, self.recipe.group_memory
+                self.own_advantages(values, batch), batch.times, groups, self.recipe.group_memory
             )
         if self.centring:
-            self.centring.update(batch.returns, times, batch.targets, self.recipe.centring_memory)
+            self.centring.update(batch.returns, batch.times, batch.targets, self.recipe.centring_memory)
 
-    @property
-    def has_baseline(self) -> bool:
-        return bool(self.uses_net or self.centring or self.group_baseline)
+
+def _unchanged(advantages: Tensor) -> Tensor:
+    return advantages
 
 
 def estimate_from(scores: Scores, advantages: Tensor, discounts: Tensor | float = 1.0, group_size: int = 1) -> Estimate:
@@ -143,23 +182,3 @@ def step_times(lengths: Sequence[int]) -> np.ndarray:
 def plain_gradients(scores: Scores, batch: Batch) -> Tensor:
     """The K by D gradients with b = 0."""
     return scores.gradients(torch.as_tensor(batch.discounts * batch.returns / batch.targets.unit))
-
-
-def sample_variance(gradients: Tensor, group_size: int) -> float:
-    """Across groups. Zero if they differ only by rounding."""
-    rows = independent_rows(gradients, group_size)
-    squares = torch.linalg.vector_norm(rows, dim=1).cpu().double().square().sum().item()
-    about_mean = squares - rows.sum(0).cpu().double().square().sum().item() / len(rows)
-    # That difference needs no copy of the matrix, but loses its digits if the rows are nearly equal.
-    if math.isfinite(about_mean) and about_mean > squares / 10:
-        return about_mean / (len(rows) - 1)
-    deviations = rows - rows[0]
-    variance = deviations.sub_(deviations.mean(0)).square_().sum().item() / (len(rows) - 1)
-    rounding = _ROUNDING_ULPS * torch.finfo(rows.dtype).eps * rows[0].norm().item()
-    return 0.0 if variance < rounding**2 else variance
-
-
-def reduction_ratio(variance: float, without_baseline: float) -> float:
-    if without_baseline > 0:
-        return variance / without_baseline
-    return math.inf if variance > 0 else 1.0

@@ -14,7 +14,7 @@ _N_BANDS = 64
 class GroupBaseline:
     """Subtracts from each advantage a multiple of its siblings' mean at the same step.
 
-    GroupBaseline drift apart, so the multiple is regressed on earlier batches for each band of steps: the first,
+    Siblings drift apart, so the multiple is regressed on earlier batches for each band of steps: the first,
     the next two, the next four and so on. It is 1 until a band has been seen.
     """
 
@@ -22,16 +22,21 @@ class GroupBaseline:
         self.products: np.ndarray = np.zeros(_N_BANDS)
         self.squares: np.ndarray = np.zeros(_N_BANDS)
 
-    def subtraction(self, times: np.ndarray, group_size: int) -> Callable[[Tensor], Tensor]:
-        """From a batch's advantages to what is left of them. Differentiable."""
+    def subtraction(self, times: np.ndarray, groups: np.ndarray) -> Callable[[Tensor], Tensor]:
+        """The differentiable map from a batch's advantages to what is left of them.
+
+        :param groups: each step's group
+        """
         slopes = np.divide(self.products, self.squares, out=np.ones(_N_BANDS), where=self.squares > 0)
         weights = torch.as_tensor(slopes.clip(0, 1)[_bands(times)])
-        return lambda advantages: advantages - weights.to(advantages) * _means(advantages, times, group_size)
+        cells = torch.as_tensor(step_cells(times, groups))
+        return lambda advantages: advantages - weights.to(advantages) * _means(advantages, cells)
 
-    def update(self, advantages: Tensor, times: np.ndarray, group_size: int, memory: float) -> None:
+    def update(self, advantages: Tensor, times: np.ndarray, groups: np.ndarray, memory: float) -> None:
         """Remember a batch's advantages, as they were before the subtraction."""
         own = advantages.detach().cpu().double()
-        means, bands = _means(own, times, group_size).numpy(), _bands(times)
+        means = _means(own, torch.as_tensor(step_cells(times, groups))).numpy()
+        bands = _bands(times)
         self.products = memory * self.products + np.bincount(bands, own.numpy() * means, _N_BANDS)
         self.squares = memory * self.squares + np.bincount(bands, means * means, _N_BANDS)
 
@@ -46,9 +51,9 @@ def _bands(times: np.ndarray) -> np.ndarray:
     return np.frexp(times + 1)[1] - 1
 
 
-def _means(advantages: Tensor, times: np.ndarray, group_size: int) -> Tensor:
-    """Over the siblings that got as far, or zero if none did."""
-    cells = torch.as_tensor(step_cells(times, (np.cumsum(times == 0) - 1) // group_size), device=advantages.device)
+def _means(advantages: Tensor, cells: Tensor) -> Tensor:
+    """Each step's mean over the siblings that got as far, or zero if none did."""
+    cells = cells.to(advantages.device)
     counts = torch.bincount(cells)
     sums = advantages.new_zeros(len(counts)).index_add(0, cells, advantages)
     return (sums[cells] - advantages) / (counts[cells] - 1).clamp(min=1)

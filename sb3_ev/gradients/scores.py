@@ -57,6 +57,7 @@ class Scores:
         if not self._map.parameters:
             raise ValueError(NOTHING_TO_TRAIN)
         self.episodes = episodes
+        self.any_basis = any_basis
         self.evaluation = self._map.evaluation
         self.parameters = self._map.parameters
         self.lengths = self._map.lengths

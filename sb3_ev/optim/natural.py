@@ -39,7 +39,6 @@ class NaturalStepRecipe:
     input_floor: float = 0.0
     range_floor: float = 0.0
     kl_tolerance: float
-    widest_half_range: float = NO_BOUND
 
 
 @dataclass(frozen=True)
@@ -83,14 +82,17 @@ def score_objective(weights: np.ndarray, entropy_weights: np.ndarray, barrier: f
     return objective
 
 
-def with_bound_pull(objective: Objective, space: spaces.Space, weight: float) -> Objective:
+def with_bound_pull(
+    objective: Objective, space: spaces.Space, weight: float, units: np.ndarray | None = None
+) -> Objective:
     """Less the weight times each Gaussian mean's squared distance from the bounds, over its std and half the range.
 
     Far outside them every action is clipped to the same one, and nothing else could lead the mean back.
     """
     if not (weight and isinstance(space, spaces.Box)):
         return objective
-    limits = np.stack([space.low.ravel(), space.high.ravel(), action_units(space, NO_BOUND)[1]])
+    units = action_units(space, NO_BOUND)[1] if units is None else units
+    limits = np.stack([space.low.ravel(), space.high.ravel(), units])
 
     def pulled(distributions: ActionDistributions, rows: slice) -> Tensor:
         total = objective(distributions, rows)
@@ -111,11 +113,13 @@ def natural_step(
     recipe: NaturalStepRecipe,
     n_earlier: int = 0,
     sample: Episodes | None = None,
+    units: np.ndarray | None = None,
 ) -> NaturalStep:
     """The step up an objective. F is measured on the steps' actions, which must be draws of this policy.
 
     :param n_earlier: see ``LineSearch``
     :param sample: F is measured on these in place of the steps
+    :param units: of a Gaussian's dimensions, if they are not half their ranges
     """
     kfac = KFAC(policy, parameters, len((sample or steps).actions), _known_fisher(policy))
     gradient, before, rows = GradientSum(parameters), [], slice(0, 0)
@@ -134,7 +138,7 @@ def natural_step(
     norm = set_gradients("policy", parameters, gradients)
     # The step's length is set apart, so the gradient's own size would only risk an overflow.
     ascent = {parameter: part / -(norm or 1.0) for parameter, part in gradients.items()}
-    solve = kfac.inverse(_damping(policy, recipe))
+    solve = kfac.inverse(_damping(policy, recipe, units))
     direction = solve(ascent)
     start = {parameter: parameter.detach().clone() for parameter in direction}
     line = LineSearch(policy, before, start, direction, n_earlier)
@@ -151,9 +155,10 @@ def _known_fisher(policy: Policy) -> dict[Tensor, float]:
     return {log_std: 2.0} if is_gaussian and isinstance(log_std, Tensor) else {}
 
 
-def _damping(policy: Policy, recipe: NaturalStepRecipe) -> Damping:
-    units, space = None, policy.action_space
+def _damping(policy: Policy, recipe: NaturalStepRecipe, given_units: np.ndarray | None) -> Damping:
+    units = None
+    space = policy.action_space
     if isinstance(space, spaces.Box) and head_gives_the_mean(policy):
-        units = torch.as_tensor(action_units(space, recipe.widest_half_range)[1])
+        units = torch.as_tensor(action_units(space, NO_BOUND)[1] if given_units is None else given_units)
     shares = recipe.input_damping, recipe.output_damping, recipe.hidden_damping, recipe.input_floor
     return Damping(*shares, _LEAST_FISHER, units, recipe.range_floor)

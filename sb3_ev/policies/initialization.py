@@ -1,5 +1,9 @@
 """Fitting a new policy's last layers to the units of its actions and rewards. Only the starting weights change."""
 
+from collections.abc import Collection
+from typing import cast
+
+import numpy as np
 import torch
 from gymnasium import spaces
 from torch import Tensor, nn
@@ -16,7 +20,6 @@ class ActionScalingRecipe:
     initial_std: float
     full_std_dimensions: float
     least_initial_std: float
-    widest_half_range: float = NO_BOUND
 
 
 def is_as_sb3_made_it(policy: Policy, layer: nn.Module) -> bool:
@@ -47,13 +50,33 @@ def scale_to_actions(policy: Policy, recipe: ActionScalingRecipe, with_noise: bo
         return
     if not (recipe.scale_actions and is_as_sb3_made_it(policy, head)):
         return
-    units = action_units(policy.action_space, recipe.widest_half_range)
+    units = action_units(policy.action_space, NO_BOUND)
     middle, half = (torch.as_tensor(part).to(head.weight) for part in units)
     if head.bias is not None and head.bias.shape == half.shape and head_gives_the_mean(policy):
         head.weight.mul_(half[:, None])
         head.bias.mul_(half).add_(middle)
     if with_noise and isinstance(log_std, Tensor) and log_std.shape == half.shape:
         log_std.copy_((starting_std(recipe, len(half)) * half).log())
+
+
+def can_scale_actions(policy: Policy, untouched: Collection[Tensor]) -> bool:
+    """Whether the Gaussian's mean comes from a last layer that is trained, and as ``scale_to_actions`` left it."""
+    if not (isinstance(policy.action_space, spaces.Box) and head_gives_the_mean(policy)):
+        return False
+    head = policy.action_net
+    is_ours = all(parameter in untouched and parameter.requires_grad for parameter in head.parameters())
+    return is_ours and head.bias is not None and is_as_sb3_made_it(policy, head)
+
+
+@torch.no_grad()
+def shrink_actions(policy: Policy, mean: np.ndarray, shares: np.ndarray, with_noise: bool) -> None:
+    """Start a new Gaussian policy at another mean, with its last layer and its noise at a share of their size."""
+    head = cast(nn.Linear, policy.action_net)
+    factors = torch.as_tensor(shares).to(head.weight)
+    head.weight.mul_(factors[:, None])
+    head.bias.copy_(torch.as_tensor(mean))
+    if with_noise and policy.log_std.shape == factors.shape:
+        policy.log_std.add_(factors.log())
 
 
 def starting_std(recipe: ActionScalingRecipe, n_dimensions: int) -> float:

@@ -20,16 +20,21 @@ def box_and_log_std(policy: Policy) -> tuple[spaces.Box, torch.Tensor] | None:
 
 
 @contextmanager
-def std_within_range(policy: Policy, share: float, share_before: float) -> Iterator[None]:
+def std_within_range(
+    policy: Policy, share: float, share_before: float, units: np.ndarray | None = None
+) -> Iterator[None]:
     """A step inside this does not raise the std past a share of half the range. Beyond that no reward holds it back.
 
     A std that the user has set higher only falls as fast as that share does.
+
+    :param units: stand in for half the range
     """
     if (noise := box_and_log_std(policy)) is None or not noise[1].requires_grad:
         yield
         return
     space, log_std = noise
     half = np.ones(space.low.size) if policy.squash_output else (space.high / 2 - space.low / 2).astype(float).ravel()
+    half = half if units is None else units
     fall = math.log(min(share / share_before, 1))
     most = torch.maximum(torch.as_tensor(share * half).log().to(log_std), log_std.detach() + fall)
     yield

@@ -39,6 +39,11 @@ class ValueFunction:
         if amount:
             self.policy.value_net.bias.data += amount
 
+    def scale(self, factor: float) -> None:
+        """Multiply every value. That needs ``can_shift``, as ``shift`` does."""
+        for parameter in set(self.policy.value_net.parameters()) & set(self.parameters):
+            parameter.data *= factor
+
     def prepare(self, steps: Episodes) -> Episodes:
         """Run the features extractor once, if the fit leaves it alone. On images it is nearly all of the work."""
         if not self._features_are_fixed:

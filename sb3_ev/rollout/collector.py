@@ -45,6 +45,8 @@ class Collector:
     """
 
     sampler: Sampler
+    #: What ``_play_until_done`` would have given, had a listener not stopped it.
+    stopped_at: tuple[int, list[bool], list[Info]]
     #: Whether an environment may stand still while the others step.
     rests = False
 
@@ -77,7 +79,7 @@ class Collector:
         masked, clip = is_maskable(type(policy)), self._clip
         for index in indices:
             self.mid_episode[index] = True
-        for n_steps in range(1, max_steps + 1):  # noqa: B007 (read after the loop)
+        for n_steps in range(1, max_steps + 1):
             latest = stepper.observations
             if isinstance(latest, dict):
                 observations: Observations = {key: entry.take(rows, 0) for key, entry in latest.items()}
@@ -92,6 +94,7 @@ class Collector:
             if on_step:
                 if not on_step(Step(indices, observations, actions, clipped_actions, masks, rewards, dones, infos)):
                     self._end_episodes(indices, dones, infos)
+                    self.stopped_at = n_steps, dones, infos
                     return None
                 if self.sampler.is_stale():
                     self.sampler = make_sampler(policy, self.env.num_envs)

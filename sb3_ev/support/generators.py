@@ -23,11 +23,11 @@ class _GlobalGenerator(NamedTuple):
 _GLOBAL_GENERATORS = (
     # Exchanging NumPy's bit generator is fifty times as quick as copying its state.
     _GlobalGenerator(
-        np.random.get_bit_generator,
-        np.random.set_bit_generator,
+        np.random.get_bit_generator,  # type: ignore[attr-defined]
+        np.random.set_bit_generator,  # type: ignore[attr-defined]
         np.random.seed,
         np.random.MT19937,
-        lambda: pickle.dumps(np.random.get_bit_generator().state),
+        lambda: pickle.dumps(np.random.get_bit_generator().state),  # type: ignore[attr-defined]
     ),
     _GlobalGenerator(random.getstate, random.setstate, random.seed, random.getstate, random.getstate),
     _GlobalGenerator(
@@ -39,7 +39,7 @@ _GLOBAL_GENERATORS = (
     ),
 )
 #: A generator that an environment has left alone for so many episodes is no longer exchanged.
-_WATCHED_EPISODES = 4
+_WATCHED_EPISODES = 2
 
 
 def seed_global_generators(seed: int, generators: Iterable[_GlobalGenerator] = _GLOBAL_GENERATORS) -> None:

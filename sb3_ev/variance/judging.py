@@ -1,6 +1,5 @@
 """The gradient's variance under each fitted baseline and each control, on fresh episodes."""
 
-import warnings
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -11,7 +10,6 @@ from sb3_ev.baseline.criteria import independent_rows
 from sb3_ev.baseline.group_baseline import GroupBaseline
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.rollout.collector import EpisodeListener
-from sb3_ev.rollout.envs.starts import require_seeded_resets
 from sb3_ev.variance.fitting import Baselines
 from sb3_ev.variance.player import Player, Sample
 from sb3_ev.variance.statistics import Ratio, RunningVariance, ratio_of_means
@@ -22,7 +20,6 @@ CONTROLS = (NONE, CENTRING, LEAST_SQUARES, WEIGHTED, SHARED_STARTS)
 GROUP_SIZE = 4
 #: The siblings' weight is regressed on one further group for so many that are judged.
 _JUDGED_PER_FITTED = 5
-_IGNORES_SEEDS = "Episodes that were reset with the same seed"
 
 
 @dataclass(frozen=True)
@@ -64,23 +61,22 @@ def judge_shared_starts(
     baselines: Baselines, player: Player, n_episodes: int, on_episode: EpisodeListener
 ) -> np.ndarray | None:
     """Least squares with the group baseline on top, per episode played. None if the environment takes no seeds."""
-    try:
-        require_seeded_resets(player.env)
-    except ValueError:
+    if not player.starts.takes_seeds:
         return None
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", _IGNORES_SEEDS, UserWarning)
-        try:
-            first, sample = (player.sample(n, GROUP_SIZE, on_episode) for n in shared_start_episodes(n_episodes))
-        except UserWarning as warning:
-            if not str(warning).startswith(_IGNORES_SEEDS):
-                raise
-            return None
+    n_fitted, n_judged = shared_start_episodes(n_episodes)
+    first = player.sample(n_fitted, GROUP_SIZE, on_episode)
+    if not player.starts.repeat:
+        return None
+    sample = player.sample(n_judged, GROUP_SIZE, on_episode)
     net, siblings, running = baselines.nets[LEAST_SQUARES], GroupBaseline(), RunningVariance()
-    siblings.update(baselines.advantages(net, baselines.read(first)), first.times, GROUP_SIZE, memory=1)
+    siblings.update(baselines.advantages(net, baselines.read(first)), first.times, _groups(first), memory=1)
     for batch in sample.batches(GROUP_SIZE * (baselines.batch_size(sample) // GROUP_SIZE)):
         steps, scores = baselines.read(batch), Scores(baselines.policy, batch.episodes)
-        advantages = siblings.subtraction(batch.times, GROUP_SIZE)(baselines.advantages(net, steps))
+        advantages = siblings.subtraction(batch.times, _groups(batch))(baselines.advantages(net, steps))
         rows = independent_rows(scores.gradients(steps.discounts * advantages), GROUP_SIZE)
         running.add(scores.parameters, rows, baselines.unit)
     return running.terms
+
+
+def _groups(sample: Sample) -> np.ndarray:
+    return sample.episodes.owners() // GROUP_SIZE

@@ -16,10 +16,10 @@ from stable_baselines3.common.vec_env import VecEnv
 from sb3_ev.policies.episodes import Episodes, Observations, as_tensors, join_observations, map_observations
 from sb3_ev.policies.evaluation import evaluation_mode, release_distribution
 from sb3_ev.policies.kinds import uncompiled
-from sb3_ev.rollout.collector import EpisodeListener, Step
+from sb3_ev.rollout.collector import EpisodeListener, Step, StepListener
 from sb3_ev.rollout.envs.resets import allows_early_resets, resets_restart
-from sb3_ev.rollout.envs.starts import require_seeded_resets
-from sb3_ev.rollout.episode_collector import DEFAULT_STEP_LIMIT, EpisodeCollector
+from sb3_ev.rollout.envs.starts import SharedStarts, require_seeded_resets
+from sb3_ev.rollout.episode_collector import DEFAULT_STEP_LIMIT, Deal, EpisodeCollector
 from sb3_ev.rollout.storage.episode_buffer import SPARE, EpisodeBuffer
 from sb3_ev.rollout.storage.segments import Segments
 from sb3_ev.support import checks
@@ -89,42 +89,41 @@ class Player:
         self.env, self.policy = env, uncompiled(model.policy)
         self.gamma: float = model.gamma  # type: ignore[attr-defined]
         self._step_limit = getattr(model, "episode_step_limit", DEFAULT_STEP_LIMIT)
+        self.starts = SharedStarts(env, model.device)
+        self._n_dealt = 0
         self._collector = EpisodeCollector(env, env.reset(), fresh=resets_restart(env) or not allows_early_resets(env))
 
     def sample(self, n_episodes: int, group_size: int = 1, on_episode: EpisodeListener | None = None) -> Sample:
         """A time limit ends the return."""
-        if group_size > 1:
-            require_seeded_resets(self.env)
         buffer = EpisodeBuffer()
-        with self._explaining_no_end():
-            self._collector.collect(
-                self.policy,
-                buffer,
-                self.gamma,
-                n_episodes,
-                self._step_limit,
-                on_episode=on_episode,
-                group_size=group_size,
-            )
+        self._collect(buffer, n_episodes, group_size, None, on_episode)
         return Sample(buffer.episodes(self.policy.device), buffer.returns, buffer.times)
 
     def segments(self, n_episodes: int) -> Segments:
         """An episode that a time limit cut comes with the state that it had reached."""
         buffer = _CutEpisodeBuffer()
-        with self._explaining_no_end():
-            self._collector.collect(
-                self.policy, buffer, self.gamma, n_episodes, self._step_limit, on_step=buffer.note_cuts
-            )
+        self._collect(buffer, n_episodes, 1, buffer.note_cuts, None)
         return buffer.segments(self.policy.device)
 
-    @contextmanager
-    def _explaining_no_end(self) -> Iterator[None]:
-        """The collector's own advice is for training."""
+    def _collect(
+        self,
+        buffer: EpisodeBuffer,
+        n_episodes: int,
+        group_size: int,
+        on_step: StepListener | None,
+        on_episode: EpisodeListener | None,
+    ) -> None:
+        if group_size > 1:
+            require_seeded_resets(self.env)
+        self.starts.regroup(group_size)
+        deal = Deal(n_episodes, self.starts, self._n_dealt, self._step_limit, whole_groups=True)
+        self._n_dealt += n_episodes if group_size > 1 else 0
         try:
-            yield
+            self._collector.collect(self.policy, buffer, self.gamma, deal, on_step, on_episode)
         except ValueError as error:
             if "episode_step_limit" not in str(error):
                 raise
+            # The collector's own advice is for training.
             raise ValueError(
                 f"An episode did not end within episode_step_limit={self._step_limit} steps, and the variance is "
                 "that of whole episodes. Wrap the environment in gymnasium.wrappers.TimeLimit."
@@ -138,9 +137,11 @@ def playing(model: BaseAlgorithm, env: GymEnv | str, seed: int | None) -> Iterat
     with own_random_numbers(model.device, seed), as_in_training(model, env) as vec_env, evaluation_mode(policy):
         if seed is not None:
             vec_env.seed(seed)
+        player = Player(model, vec_env)
         try:
-            yield Player(model, vec_env)
+            yield player
         finally:
+            player.starts.untie()
             release_distribution(policy)
 
 

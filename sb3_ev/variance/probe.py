@@ -97,13 +97,12 @@ def _is_episodic(model: BaseAlgorithm) -> bool:
 
 def _episodic_gradients(model: Any, player: Player, n_episodes: int) -> Iterator[_Gradients]:
     estimator: Estimator = model._estimator()
-    size = estimator.group_size
+    size = model._group_size_in_use() if player.starts.takes_seeds or model.group_size else 1
     sample = player.sample(size * max(2, math.ceil(n_episodes / size)), size)
     # Centring draws on the rest of a batch, so it gets batches of the size that training gives it.
-    for part in sample.batches(
-        model._next_n_episodes() if estimator.centring else size * math.ceil(_BATCH_SIZE / size)
-    ):
-        batch = estimator.batch(part.episodes, part.returns, part.times)
+    batch_size = model._next_n_episodes() if estimator.centring else _BATCH_SIZE
+    for part in sample.batches(size * math.ceil(batch_size / size)):
+        batch = estimator.batch(part.episodes, part.returns, part.times, np.arange(len(part.episodes.lengths)) // size)
         scores = Scores(player.policy, part.episodes)
         pair = estimator.estimate(scores, batch).gradients, plain_gradients(scores, batch)
         yield _Gradients(scores, independent_rows(pair[0], size), independent_rows(pair[1], size), batch.targets.unit)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sb3_ev.baseline.estimator import reduction_ratio
+from sb3_ev.baseline.variances import reduction_ratio
 
 _RESAMPLES = 2000
 #: Resamples are drawn in blocks of so many terms, to bound the memory.

@@ -15,7 +15,7 @@ from sb3_ev import EVPG, Estimate, Reinforce, evm, evv, gradient_variance
 from sb3_ev.baseline.group_baseline import GroupBaseline
 
 
-@pytest.mark.filterwarnings("error:Episodes that were reset")
+@pytest.mark.filterwarnings("error:group_size")
 @pytest.mark.parametrize(
     ("n_envs", "vec_env", "wrap"),
     [
@@ -42,12 +42,13 @@ def test_siblings_share_their_start_and_groups_do_not(n_envs, vec_env, wrap):
 
 def test_worked_example():
     siblings, times = GroupBaseline(), np.array([0, 1, 0, 1, 2, 0, 0])
+    groups = np.array([0, 0, 0, 0, 0, 1, 1])
     advantages = torch.tensor([4.0, 1, 2, -3, 7, 1, 1])
-    assert siblings.subtraction(times, 2)(advantages).tolist() == [2, 4, -2, -4, 7, 0, 0]
-    siblings.update(advantages, times, 2, 0.95)
+    assert siblings.subtraction(times, groups)(advantages).tolist() == [2, 4, -2, -4, 7, 0, 0]
+    siblings.update(advantages, times, groups, 0.95)
     slope = (8 + 8 + 1 + 1) / (4 + 16 + 1 + 1)  # Later steps disagreed, so their weight is zero.
     expected = [4 - 2 * slope, 1, 2 - 4 * slope, -3, 7, 1 - slope, 1 - slope]
-    assert siblings.subtraction(times, 2)(advantages).tolist() == pytest.approx(expected)
+    assert siblings.subtraction(times, groups)(advantages).tolist() == pytest.approx(expected)
 
 
 def test_criteria_take_their_variance_across_groups():
@@ -89,7 +90,7 @@ def test_siblings_act_apart_even_if_the_environment_seeds_torch():
 
 def test_an_environment_that_ignores_seeds_is_named():
     with pytest.warns(UserWarning, match="ignores seeds"):
-        EVPG("MlpPolicy", Counter(), group_size=2).learn(1)
+        EVPG("MlpPolicy", Counter(), group_size=2).learn(6)
 
 
 def test_what_groups_refuse():

@@ -33,7 +33,9 @@ def mean_reward(model):
 @pytest.mark.parametrize("algorithm", [EVPG, Reinforce])
 @pytest.mark.parametrize(("space", "best"), list(zip(ACTION_SPACES, (2, 3, 2, 2), strict=True)))
 def test_every_action_space_learns(algorithm, space, best):
-    model = algorithm("MlpPolicy", Toy(action_space=space, length=1), n_episodes=16, seed=0).learn(800)
+    model = algorithm("MlpPolicy", Toy(action_space=space, length=1), n_episodes=16, seed=0)
+    model.target_kl = 0.02 if algorithm is EVPG else None  # Its schedule gives so small a batch a small step.
+    model.learn(800)
     assert (model.sampling_path, model.gradient_path) == ("numpy", "layerwise")
     assert np.sum(model.predict(np.zeros(3), deterministic=True)[0]) > 0.9 * best
 
@@ -101,7 +103,7 @@ def test_an_optimizer_with_state_from_the_start_can_be_saved(tmp_path):
 
 
 def test_the_baseline_learns_beside_a_replaced_optimizer():
-    model = EVPG("MlpPolicy", Toy(), seed=0)
+    model = EVPG("MlpPolicy", Toy(), n_episodes=2, step="optimizer", seed=0)
     model.policy.optimizer = torch.optim.AdamW(model.policy.parameters())
     before = flat(model.policy.value_net.parameters())
     assert not flat(model.learn(1).policy.value_net.parameters()).equal(before)

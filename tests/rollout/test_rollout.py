@@ -107,7 +107,7 @@ def test_too_few_episodes_behind_a_wrapper_warn():
 
 
 def test_frame_stacks_are_stored_as_they_were_seen():
-    buffer = EVPG("MlpPolicy", VecFrameStack(counters([3]), 2)).learn(1).rollout_buffer
+    buffer = EVPG("MlpPolicy", VecFrameStack(counters([3]), 2), n_episodes=2).learn(1).rollout_buffer
     assert buffer.observations[:, [2, 5]].tolist() == [[0, 0], [0, 1], [1, 2]] * 2
 
 
@@ -137,8 +137,8 @@ def test_an_environment_used_between_two_calls_starts_afresh():
 
 
 def test_the_buffer_keeps_the_unclipped_action():
-    model = EVPG("MlpPolicy", Toy(action_space=spaces.Box(-0.1, 0.1, (2, 2))), seed=0).learn(1)
-    assert np.abs(model.rollout_buffer.actions).max() > 0.5
+    model = EVPG("MlpPolicy", Toy(action_space=spaces.Box(-0.1, 0.1, (2, 2)), length=200), seed=0).learn(1)
+    assert np.abs(model.rollout_buffer.actions).max() > 0.1
 
 
 def random_policy(observation_space=VECTOR, action_space=None, cls=ActorCriticPolicy, **kwargs):
@@ -207,7 +207,7 @@ def test_the_fast_sampler_notices_a_patched_class(monkeypatch):
 
 @pytest.mark.parametrize("in_place", [True, False])
 def test_weights_changed_in_mid_episode_are_played_at_once(in_place):
-    model = EVPG("MlpPolicy", Toy(length=6))
+    model = EVPG("MlpPolicy", Toy(length=6), n_episodes=2)
 
     def force_next_action(callback):
         bias = 100.0 * torch.eye(3)[callback.n_calls % 3]

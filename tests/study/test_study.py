@@ -62,11 +62,12 @@ def test_the_command_runs_every_method_and_draws_every_figure(capsys):
     methods = "reinforce reinforce-centred a2c evm-uncentred EVv sb3-a2c sb3-ppo"
     assert main(f"compare --env CartPole-v1 --methods {methods} --seeds 2 {SMALL} -n 600".split()) == 0
     summary = pd.read_csv("study/summary.csv", index_col="method")
-    evpg = ["EVPG (least squares)", "EVPG (evm, uncentred)", "EVPG (evv)"]
-    assert summary["label"].tolist() == ["Reinforce", "Reinforce (centred)", *evpg, "SB3 PPO", "SB3 A2C"]
+    # The packaged entry for this task tunes an optimizer.
+    evpg = ["EVPG (least squares, optimizer)", "EVPG (evm, uncentred)", "EVPG (evv, optimizer)"]
+    assert summary["label"].tolist() == ["Reinforce", "Reinforce (centred, optimizer)", *evpg, "SB3 PPO", "SB3 A2C"]
     assert (summary["final_reward_low"] <= summary["final_reward"]).all()
     assert summary.loc["reinforce", "ratio"] == 1
-    assert "EVPG (evv)" in capsys.readouterr().out
+    assert "EVPG (evv, optimizer)" in capsys.readouterr().out
 
     facts = {name: json.loads(Path(f"study/runs/{name}/seed-1.json").read_text()) for name in summary.index}
     ours = [facts[name]["hyperparams"] for name in summary.index[:5]]

@@ -94,7 +94,8 @@ def test_shared_starts_take_out_the_luck_of_the_seed(tmp_path, capsys):
 
 
 def test_shared_starts_are_left_out_where_seeds_are_ignored(capsys):
-    env = gym.wrappers.TransformObservation(Toy(), lambda observation: observation + np.random.rand(), None)
+    unseeded = np.random.default_rng(0)
+    env = gym.wrappers.TransformObservation(Toy(), lambda observation: observation + unseeded.random(), None)
     assert list(quickly(EVPG("MlpPolicy", env), env, verbose=1).index) == [*CONTROLS, "evv"]
     assert "Shared starts are left out" in capsys.readouterr().out
 

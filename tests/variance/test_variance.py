@@ -119,14 +119,14 @@ def test_a_loaded_model_is_probed_under_its_own_statistics_or_refused(tmp_path):
 
 def test_centring_counts_as_part_of_the_baseline():
     # In a batch of two the baseline is the other reward, so g is 1 or 0 with equal chances.
-    model = fair_model(Reinforce, 0, center_returns=True)
+    model = fair_model(Reinforce, 0, center_returns=True, group_size=1)
     assert gradient_variance(model, coin(), 400, seed=0)[:2] == pytest.approx((0.25, 6.25), 0.03)
 
 
 def test_a_perfect_baseline_and_no_reward_give_no_nan(tmp_path):
     assert gradient_variance(fair_model(PPO, 2.5), coin(), seed=0)[::2] == (0, 0)
     for algorithm, ratios in ((Reinforce, [1, 1]), (EVPG, [])):
-        model = fair_model(algorithm, 1, coin(reward=lambda action: 0.0), ent_coef=0)
+        model = fair_model(algorithm, 1, coin(reward=lambda action: 0.0), ent_coef=0, group_size=1)
         model.set_logger(logger.configure(str(tmp_path), ["csv"]))
         model.learn(4, GradientVarianceCallback(coin(reward=lambda action: 0.0), every=1), log_interval=None)
         table = pd.read_csv(tmp_path / "progress.csv")

@@ -33,10 +33,10 @@ def _one_of(words: tuple[str, ...], name: str, value: object) -> str:
 
 #: The check of each setting, by the attribute that holds it.
 _SETTINGS: dict[str, Callable[[str, object], object]] = {
-    **dict.fromkeys(("learning_rate", "ent_coef"), checks.rate),
+    **dict.fromkeys(("learning_rate", "ent_coef", "clip_range"), checks.rate),
     "step": partial(_one_of, ("optimizer", "natural")),
     "ent_term": partial(_one_of, ("entropy", "sampled")),
-    **dict.fromkeys(("clip_range", "target_kl"), partial(checks.rate, zero_allowed=False)),
+    "target_kl": partial(checks.rate, zero_allowed=False),
     **dict.fromkeys(("gamma", "gae_lambda"), partial(checks.number, most=1)),
     "vf_coef": checks.number,
     "decay_rate": partial(_positive, most=1),
@@ -47,12 +47,12 @@ _SETTINGS: dict[str, Callable[[str, object], object]] = {
     **dict.fromkeys(("n_epochs", "decay_every", "max_updates"), checks.count),
     **dict.fromkeys(("episode_step_limit", "_stats_window_size"), checks.count),
 }
-_OPTIONAL = {"seed", "n_episodes", "target_kl", "max_grad_norm", "decay_every", "max_updates", "restarts"}
+_OPTIONAL = {"seed", "group_size", "n_episodes", "target_kl", "max_grad_norm", "decay_every", "max_updates", "restarts"}
 
 _NO_SDE = "the estimator needs independent noise at each step. Set policy_kwargs=dict(log_std_init=...) to explore"
 _OWN_OPTIMIZER = "choose the optimizer with policy_kwargs=dict(optimizer_class=..., optimizer_kwargs=...)"
 _OWN_BUFFER = "episodes go into this package's own buffer. Remove the argument"
-_BASELINE_APART = "the baseline has its own optimizer. Use EVPG's baseline_learning_rate"
+_BASELINE_APART = "the baseline is fitted apart from the policy. Remove it, or use EVPG's baseline_learning_rate"
 #: What to use in place of another algorithm's argument, where a batch is whole episodes.
 FOREIGN_TO_EPISODES = {
     "n_steps": "a batch is a number of whole episodes. Use n_episodes",

@@ -4,7 +4,7 @@ import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from copy import copy
 from typing import Any, ClassVar, Generic, TypeVar, cast
 
@@ -19,7 +19,7 @@ from stable_baselines3.common.policies import (
     MultiInputActorCriticPolicy,
 )
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
-from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ev.algorithms.common import arguments, diagnostics
 from sb3_ev.algorithms.common.automatic import Automatic
@@ -42,8 +42,10 @@ from sb3_ev.rollout.callback_bridge import (
 )
 from sb3_ev.rollout.collector import Collector, StepListener
 from sb3_ev.rollout.envs.masks import check_masks, require_masks
+from sb3_ev.rollout.envs.starts import SharedStarts
 from sb3_ev.rollout.envs.steppers import Info
-from sb3_ev.rollout.envs.wrapping import wrap_env
+from sb3_ev.rollout.envs.wrapping import statistics_restorer, wrap_env
+from sb3_ev.rollout.episode_collector import first_numbers
 from sb3_ev.support import checks
 from sb3_ev.support.threads import one_torch_thread
 
@@ -97,6 +99,9 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         self.sampling_path: str | None = None
         self.gradient_path: str | None = None
         self._collector: Collecting | None = None
+        self._starts: SharedStarts | None = None
+        #: The step at which the present call to ``learn`` is to end.
+        self._last_step = math.inf
         self._roles = ParameterRoles()
         self._unwatched = False
         self._warned: set[str] = set()
@@ -147,6 +152,9 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
     def _setup_new_model(self) -> None:
         """As ``_setup_model``, for the constructor and not for ``load``."""
         self._setup_model()
+        self._warn_of_noise()
+
+    def _warn_of_noise(self) -> None:
         if "log_std_init" not in self.policy_kwargs:
             self._warn(diagnostics.noise_warnings(self._network))
 
@@ -177,9 +185,10 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         elif self._steps_learned:  # The last call was cut short, so this one is the rest of it.
             self._resumed_steps += self.num_timesteps - self._num_timesteps_at_start
         resets = reset_num_timesteps or self._last_obs is None
-        total_timesteps, callback = super()._setup_learn(
-            total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
-        )
+        with self._first_reset(self.env, 0 if reset_num_timesteps else self._episode_num):
+            total_timesteps, callback = super()._setup_learn(
+                total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
+            )
         if resets:
             self._start_over(self.env)
         self._collector_for(self.env)
@@ -191,6 +200,32 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
             if self._is_given(name):
                 self.logger.info(f"{name} is used as given, in place of {replaced}.")
         return total_timesteps, callback
+
+    @contextmanager
+    def _first_reset(self, env: VecEnv, first_env: int) -> Iterator[None]:
+        """The reset that begins a call to ``learn`` gives the first episodes their starts."""
+        starts = self._starts_for(env)
+        starts.regroup(self._first_group_size())
+        starts.upcoming = first_numbers(first_env, env.num_envs)
+        with starts.active():
+            yield
+
+    def _first_group_size(self) -> int:
+        return self._group_size_in_use()
+
+    def _group_size_in_use(self) -> int:
+        """How many episodes of the next batch share each start."""
+        return 1
+
+    def _starts_for(self, env: VecEnv) -> SharedStarts:
+        if self._starts is None or self._starts.env is not env:
+            self._untie()
+            self._starts = SharedStarts(env, self.device)
+        return self._starts
+
+    def _untie(self) -> None:
+        if self._starts is not None:
+            self._starts.untie()
 
     def _warn(self, messages: Iterable[str]) -> None:
         """Each once in a call to ``learn``."""
@@ -267,39 +302,38 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
             env = self.env
         self._check_settings()
         collector = self._collector_for(env)
-        offset = self.num_timesteps - collector.n_steps
-        on_step = CallbackBridge(self, collector, callback) if needs_steps(callback) else None
-        with self._recovering(env):
-            try:
+        finished = self._find_start(collector, callback)
+        if finished:
+            with self._playing(collector, callback) as on_step:
                 finished = self._collect(collector, rollout_buffer, n_rollout_steps, on_step)
-            finally:
-                collector.stepper.publish()
-                self.num_timesteps = offset + collector.n_steps
-                self._last_obs = map_observations(np.array, collector.stepper.observations)
-                self._last_episode_starts = np.logical_not(collector.mid_episode)
         advance_progress_bars(callback, self.num_timesteps - self._num_timesteps_at_start)
-        self._report_path("sampling_path", collector.sampler.path)
         if finished:
             callback.update_locals(self._locals_at_rollout_end())
             show_distribution(callback)
             callback.on_rollout_end()
-        if on_step:
+        if needs_steps(callback):
             self._warn(self._setup_warnings())
         return finished
 
     @contextmanager
-    def _recovering(self, env: VecEnv) -> Iterator[None]:
-        """After a NaN, the next batch starts from a reset, with the statistics that ``VecNormalize`` had before."""
-        held = vars(normalizer) if (normalizer := unwrap_vec_normalize(env)) else {}
-        before = {name: map_observations(copy, held[name]) for name in ("obs_rms", "ret_rms") if name in held}
+    def _playing(self, collector: Collector, callback: BaseCallback) -> Iterator[StepListener | None]:
+        """Keeps the model's counts in step with a collector, and gives what shows its steps to the callback."""
+        offset = self.num_timesteps - collector.n_steps
+        restore_statistics = statistics_restorer(collector.env)
+        is_broken = False
         try:
-            yield
+            yield CallbackBridge(self, collector, callback) if needs_steps(callback) else None
         except checks.NotFiniteError:
-            self._last_obs = None
-            for name, statistics in before.items():  # In place, since an evaluation's wrapper may share them.
-                for now, then in zip(entries(held[name]), entries(statistics), strict=True):
-                    vars(now).update(vars(then))
+            # The next batch starts from a reset, with the statistics that VecNormalize had before this one.
+            is_broken = True
+            restore_statistics()
             raise
+        finally:
+            collector.stepper.publish()
+            self.num_timesteps = offset + collector.n_steps
+            self._last_obs = None if is_broken else map_observations(np.array, collector.stepper.observations)
+            self._last_episode_starts = np.logical_not(collector.mid_episode)
+        self._report_path("sampling_path", collector.sampler.path)
 
     def _locals_at_rollout_end(self) -> dict[str, object]:
         return {}
@@ -309,6 +343,14 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         self, collector: Collecting, buffer: Buffer, n_rollout_steps: int | None, on_step: StepListener | None
     ) -> bool:
         """Fill the buffer, unless ``on_step`` returns False."""
+
+    def _find_start(self, collector: Collecting, callback: BaseCallback) -> bool:
+        """Play whatever comes before a new policy's first batch. False if the call to ``learn`` is to end there."""
+        return True
+
+    @property
+    def _steps_left(self) -> float:
+        return self._last_step - self.num_timesteps
 
     def _end_episode(self, info: Info) -> None:
         self._episode_num += 1
@@ -353,6 +395,20 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         """Surrounds the batches of a call to ``learn``."""
         return nullcontext()
 
+    @contextmanager
+    def _budgeted(self, last_step: float) -> Iterator[None]:
+        """However a call ends, its environments get their own noise back."""
+        self._last_step = last_step
+        try:
+            yield
+        except BaseException:
+            with suppress(OSError, EOFError):  # A worker process may be what failed.
+                self._untie()
+            raise
+        finally:
+            self._last_step = math.inf
+        self._untie()
+
     def learn(
         self: Model,
         total_timesteps: int,
@@ -362,7 +418,7 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         reset_num_timesteps: bool = True,
         progress_bar: bool = False,
     ) -> Model:
-        """Train as SB3 does. The last batch is played to its end, so it may pass ``total_timesteps``.
+        """Train as SB3 does. The last episodes or the last batch are played to their end, past ``total_timesteps``.
 
         :param log_interval: log every so many updates, and after the last; None never logs. At 1,
             files get every update and the console gets one every two seconds.
@@ -377,7 +433,7 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
         iteration = 0
         callback.on_training_start(CallbackLocals(locals()), globals())
         finished = self.num_timesteps >= total_timesteps
-        with self._learning():
+        with self._budgeted(total_timesteps), self._learning():
             while not finished and self.collect_rollouts(self.env, callback, self.rollout_buffer):
                 iteration += 1
                 progress = max(self.num_timesteps / total_timesteps, iteration / max_updates)
@@ -419,6 +475,8 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
     def _excluded_save_params(self) -> list[str]:
         derived = [
             "_collector",
+            "_starts",
+            "_last_step",
             "_recipe",
             "_recipe_read",
             "_roles",
@@ -433,7 +491,7 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
 
     def __getstate__(self) -> dict[str, object]:
         # The fast sampler holds views of this very model's weights. Log files are opened anew by the next learn.
-        state = vars(self) | {"_collector": None}
+        state = vars(self) | {"_collector": None, "_starts": None}
         if not self._custom_logger:
             state.pop("_logger", None)
         return state

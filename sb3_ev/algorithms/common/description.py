@@ -103,6 +103,7 @@ class Description:
     :ivar layers: those that list a net's widths
     :ivar default_entry: its settings for a task that no packaged file of its name covers
     :ivar forced: the values that some settings leave no choice about, and that so replace a file's
+    :ivar resolved: the values that its constructor gives to settings that are None
     :ivar search: draws a trial of Zoo's search
     :ivar after_search: turns what was drawn into settings that fit each other and the file's
     """
@@ -120,5 +121,6 @@ class Description:
     layers: Collection[str] = ()
     default_entry: Settings = field(default_factory=lambda: {"policy": "auto", "n_timesteps": 100_000})
     forced: Callable[[Settings], Settings] = lambda settings: {}
-    search: Callable[[Draw], None] = draw_step_batches
+    resolved: Callable[[Settings], Settings] = lambda settings: {}
+    search: Callable[[Draw], object] = draw_step_batches
     after_search: Callable[[Settings, Settings], Settings] = lambda drawn, settings: drawn

@@ -35,6 +35,8 @@ _TRAINING_STATE = (
     "baseline_optimizer",
     "centring",
     "siblings",
+    "group_choice",
+    "step_scale",
     "q_net",
     "feature_statistics",
     "input_units",

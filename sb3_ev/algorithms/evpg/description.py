@@ -16,54 +16,65 @@ from sb3_ev.algorithms.common.description import (
     draw_target_kl,
     draws_default,
 )
+from sb3_ev.algorithms.evpg.settings import OPTIMIZER_SETTINGS, resolved
 
 _CENTRING: dict[str, Settings] = {"": {}, "-centred": {"center_returns": True}, "-uncentred": {"center_returns": False}}
-#: The natural step refuses any other value of these settings, which are the optimizer's.
-_NATURAL_STEP = {"n_epochs": 1, "max_grad_norm": None}
+#: The natural step has no use for these settings, which are the optimizer's.
+_NATURAL_STEP = {"n_epochs": 1, "max_grad_norm": None, "learning_rate": None}
 
 
 def _departures(settings: Settings, centres_by_default: bool) -> list[str]:
     """Where a method leaves its class's defaults in a way that could pass for the criterion's doing."""
+    settings = settings | resolved(settings)
     is_centred = bool(settings.get("center_returns"))
+    is_natural = settings["step"] == "natural"
     parts = {
         "centred" if is_centred else "uncentred": is_centred != centres_by_default,
-        "natural step": settings.get("step") == "natural",
-        "KL limit": settings.get("target_kl") and settings.get("step") != "natural",
-        "shared starts": settings.get("group_size", 1) > 1,
+        "natural step" if is_natural else "optimizer": is_natural != is_centred,
+        "KL limit": settings.get("target_kl") and not is_natural,
+        "shared starts": (settings.get("group_size") or 1) > 1,
+        "single episodes": is_natural and settings.get("group_size") == 1,
     }
     return [part for part, is_on in parts.items() if is_on]
 
 
-def _forced(settings: Settings) -> Settings:
+def _forced_in_reinforce(settings: Settings) -> Settings:
     return dict(_NATURAL_STEP) if settings.get("step") == "natural" else {}
 
 
-def _search_reinforce(draw: Draw) -> None:
+def _forced_in_evpg(settings: Settings) -> Settings:
+    return _NATURAL_STEP | {"baseline_learning_rate": None} if settings.get("step") == "natural" else {}
+
+
+def _search_reinforce(draw: Draw) -> bool:
+    """It says whether the trial takes the natural step."""
     draw_basics(draw)
-    draw_ent_coef(draw)
+    if not draws_default(draw, "ent_coef"):
+        draw_ent_coef(draw)
     draw.choice("discount_steps", [True, False])
     if "n_episodes" not in draw.fixed:
-        draw.choice("group_size", [1, 2, 4])
+        if not draws_default(draw, "group_size"):
+            draw.choice("group_size", [1, 2, 4])
         if not draw.choice("automatic_episodes", [False, True]):
             draw.count("n_episodes", 2, 32)
     # Whoever fixes the optimizer's settings means it to be used.
-    by_optimizer = any(name in draw.fixed for name in ("learning_rate", *_NATURAL_STEP))
+    by_optimizer = any(name in draw.fixed for name in OPTIMIZER_SETTINGS)
     step = None if by_optimizer else draw.choice("step", ["optimizer", "natural"])
     if (step or draw.settings.get("step")) == "natural":
         if not draws_default(draw, "target_kl"):
             draw_target_kl(draw)
-        return
+        return True
     draw.number("learning_rate", 3e-4, 3e-2)
     draw.choice("n_epochs", [1, 4, 10])
     if draw.choice("limit_kl", [False, True], "target_kl"):
         draw_target_kl(draw)
+    return False
 
 
 def _search_evpg(draw: Draw) -> None:
     draw_criterion(draw)
-    if not draws_default(draw, "baseline_learning_rate"):
+    if not _search_reinforce(draw) and not draws_default(draw, "baseline_learning_rate"):
         draw.number("baseline_learning_rate", 3e-4, 3e-2)
-    _search_reinforce(draw)
 
 
 def _after_search(drawn: Settings, settings: Settings) -> Settings:
@@ -74,7 +85,7 @@ def _after_search(drawn: Settings, settings: Settings) -> Settings:
         chosen["n_episodes"] = None
     elif "n_episodes" in chosen:
         # A variance needs two whole groups.
-        size = (settings | chosen).get("group_size", 1)
+        size = (settings | chosen).get("group_size") or 1
         chosen["n_episodes"] = size * max(2, math.ceil(chosen["n_episodes"] / size))
     return chosen
 
@@ -89,7 +100,8 @@ REINFORCE_DESCRIPTION = Description(
     counts=("n_episodes", "n_epochs", "group_size", "decay_every", "max_updates", "episode_step_limit"),
     schedules=("learning_rate", "clip_range", "target_kl", "ent_coef"),
     words=("step", "ent_term"),
-    forced=_forced,
+    forced=_forced_in_reinforce,
+    resolved=resolved,
     search=_search_reinforce,
     after_search=_after_search,
 )
@@ -103,10 +115,13 @@ EVPG_DESCRIPTION = replace(
     },
     label=lambda settings: ["EVPG", criterion_label(settings), *_departures(settings, centres_by_default=True)],
     control=Control(
-        "reinforce-centred", "EVPG centres its returns, and may owe its gain to that.", when=_CENTRING["-centred"]
+        "reinforce-centred",
+        "EVPG may owe its gain to its centring, step and shared starts.",
+        when=_CENTRING["-centred"],
     ),
     reference=None,
     schedules=(*REINFORCE_DESCRIPTION.schedules, "baseline_learning_rate"),
     words=(*REINFORCE_DESCRIPTION.words, "criterion"),
+    forced=_forced_in_evpg,
     search=_search_evpg,
 )

@@ -10,8 +10,8 @@ from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from sb3_ev.algorithms.common import arguments
 from sb3_ev.algorithms.common.recipe import RecipeValues
 from sb3_ev.algorithms.evpg.description import EVPG_DESCRIPTION
-from sb3_ev.algorithms.evpg.episodic import DEFAULT_ENT_COEF, DEFAULT_LEARNING_RATE, EpisodicAlgorithm
-from sb3_ev.algorithms.evpg.update import Baseline
+from sb3_ev.algorithms.evpg.episodic import EpisodicAlgorithm
+from sb3_ev.algorithms.evpg.optimizer_update import OptimizedBaseline
 from sb3_ev.baseline.criteria import Criterion, evv, resolve_criterion
 from sb3_ev.optim import optimizers
 from sb3_ev.policies.episodes import Episodes
@@ -27,35 +27,34 @@ class EVPG(EpisodicAlgorithm):
     :param criterion: the baseline's loss: ``"evv"`` (the gradient's variance), ``"evm"`` (its second
         moment), ``"evs"`` (its stepwise variance), ``"a2c"`` (least squares), or a function from an
         ``Estimate`` to a scalar
-    :param baseline_learning_rate: a number or a schedule; None follows ``learning_rate``, or a third of it
-        with ``step="natural"``
+    :param baseline_learning_rate: a number or a schedule. None follows ``learning_rate``, or with the natural
+        step leaves the net to Gauss-Newton steps, which need no rate.
     :param center_returns: on by default here; False gives the paper's method exactly
     """
 
     _algorithm = "EVPG"
     _description = EVPG_DESCRIPTION
-    _fits_baseline = True
     baseline_optimizer: torch.optim.Optimizer
 
     def __init__(
         self,
         policy: str | type[BasePolicy],
         env: GymEnv | str | None,
-        learning_rate: float | Schedule = DEFAULT_LEARNING_RATE,
+        learning_rate: float | Schedule | None = None,
         *,
         criterion: str | Criterion = "evv",
         baseline_learning_rate: float | Schedule | None = None,
         n_episodes: int | None = None,
-        group_size: int = 1,
-        step: str = "optimizer",
+        group_size: int | None = None,
+        step: str | None = None,
         target_kl: float | Schedule | None = None,
         gamma: float = 0.99,
-        ent_coef: float | Schedule = DEFAULT_ENT_COEF,
+        ent_coef: float | Schedule | None = None,
         ent_term: str = "entropy",
-        discount_steps: bool = True,
+        discount_steps: bool | None = None,
         center_returns: bool = True,
         max_grad_norm: float | None = None,
-        n_epochs: int = 1,
+        n_epochs: int | None = None,
         clip_range: float | Schedule = 0.2,
         decay_every: int | None = None,
         decay_rate: float = 0.99,
@@ -107,21 +106,18 @@ class EVPG(EpisodicAlgorithm):
     def _check_settings(self) -> None:
         super()._check_settings()
         self.criterion = arguments.check_criterion(self.criterion)
-        if resolve_criterion(self.criterion) is evv and (self.n_episodes or math.inf) < 2 * self.group_size:
+        size = self.group_size or 1
+        if resolve_criterion(self.criterion) is evv and (self.n_episodes or math.inf) < 2 * size:
             raise ValueError(
-                f"criterion='evv' is a variance across {'episodes' if self.group_size == 1 else 'groups'}, so it "
-                f"needs n_episodes >= {2 * self.group_size}. Raise n_episodes, or use criterion='evm' or 'evs'."
+                f"criterion='evv' is a variance across {'episodes' if size == 1 else 'groups'}, so it "
+                f"needs n_episodes >= {2 * size}. Raise n_episodes, or use criterion='evm' or 'evs'."
             )
         if self.baseline_learning_rate is not None:
             self.baseline_learning_rate = checks.rate("baseline_learning_rate", self.baseline_learning_rate)
 
     @property
     def _baseline_schedule(self) -> float | Schedule:
-        if self.baseline_learning_rate is not None:
-            return self.baseline_learning_rate
-        if self.step == "natural":
-            return lambda remaining: self._recipe.natural_baseline_rate * self.lr_schedule(remaining)
-        return self.lr_schedule
+        return self.lr_schedule if self.baseline_learning_rate is None else self.baseline_learning_rate
 
     def _setup_model(self) -> None:
         super()._setup_model()
@@ -147,9 +143,14 @@ class EVPG(EpisodicAlgorithm):
         self.baseline_optimizer = self.policy.optimizer_class(baseline, **{**self.policy.optimizer_kwargs, "lr": rate})
         optimizers.fuse(self.baseline_optimizer, self.device)
 
-    def _prepare_baseline(self) -> Baseline:
+    def _criterion(self) -> Criterion:
+        return resolve_criterion(self.criterion)
+
+    def _optimized_baseline(self) -> OptimizedBaseline | None:
+        if self._is_natural and self.baseline_learning_rate is None:
+            return None
         self._set_rate("baseline_learning_rate", self.baseline_optimizer, self._baseline_schedule)
-        return Baseline(resolve_criterion(self.criterion), self.baseline_optimizer)
+        return OptimizedBaseline(self._criterion(), self.baseline_optimizer, self._scalings())
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         state_dicts, variables = super()._get_torch_save_params()

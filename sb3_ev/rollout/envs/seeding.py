@@ -48,7 +48,7 @@ def why_no_seeds(env: VecEnv) -> str | None:
 class SeededResets:
     """Inside ``active``, every reset of the environments, the VecEnv's own included, takes the start that is chosen.
 
-    :param choose: gives the start, from an environment's index and the options that the user has set for it
+    :param choose: gives the start, from an environment's index and the start that the user has set for it
     :param note: gets the index and the first observation, from beneath any VecEnv wrapper
     :param device: an environment that seeds torch would reseed this device's generator too
     """
@@ -56,7 +56,7 @@ class SeededResets:
     def __init__(
         self,
         env: VecEnv,
-        choose: Callable[[int, Options], Start],
+        choose: Callable[[int, Start], Start],
         note: Callable[[int, Any], None],
         device: torch.device,
     ) -> None:
@@ -122,7 +122,7 @@ class _SeedingCalls:
         self._age = 0
 
     def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[Any, dict[str, Any]]:
-        start = self._resets.choose(self._index, options)
+        start = self._resets.choose(self._index, Start(seed, options))
         device = self._resets.device
         self._age = 0
         if start.seed is not None:
@@ -173,7 +173,7 @@ class _SeedingPipe:
         if command == "step":
             self._pipe.send(("env_method", ("step", (data,), {})))
         elif command == "reset":
-            self._send_reset(data[1])
+            self._send_reset(Start(*data))
         else:
             self._pipe.send(message)
         self._awaited = command
@@ -191,12 +191,12 @@ class _SeedingPipe:
         info["TimeLimit.truncated"] = truncated and not terminated
         if terminated or truncated:
             info["terminal_observation"] = observation
-            self._send_reset(None)
+            self._send_reset(Start(None))
             observation = self._receive_reset()
         return observation, reward, terminated or truncated, info, self._reset_info
 
-    def _send_reset(self, options: Options) -> None:
-        start = self._resets.choose(self._index, options)
+    def _send_reset(self, asked: Start) -> None:
+        start = self._resets.choose(self._index, asked)
         self._age = 0
         if start.seed is not None:
             self._pipe.send(("env_method", (_SEED_GENERATORS, (start.seed,), {})))

@@ -1,55 +1,128 @@
-"""Starting the episodes of a group from one seed."""
+"""Shared starts: the episodes of a group, called siblings, are reset with one seed and so meet the same noise."""
 
-import warnings
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ev.policies.episodes import entries
-from sb3_ev.rollout.envs.resets import allows_early_resets
-from sb3_ev.rollout.envs.steppers import Stepper
-from sb3_ev.support.generators import keeping_torch_generators
+from sb3_ev.rollout.envs.seeding import SeededResets, Start, draw_seed, why_no_seeds
+
+_STARTS_DIFFER = (
+    "episodes that were reset with the same seed began with different observations, so the environment or one of its "
+    "wrappers ignores seeds. Draw the start from self.np_random, after super().reset(seed=seed), and let that choose "
+    "any recorded day"
+)
 
 
 def require_seeded_resets(env: VecEnv) -> None:
-    if not isinstance(env.unwrapped, DummyVecEnv | SubprocVecEnv):
-        raise ValueError(
-            f"group_size needs a seed for each episode, and {type(env.unwrapped).__name__} cannot pass one on. "
-            "Use DummyVecEnv or SubprocVecEnv, or set group_size=1."
-        )
-    if not allows_early_resets(env):
-        raise ValueError(
-            "group_size resets each episode with a seed, and this Monitor forbids that. "
-            "Give it allow_early_resets=True, or set group_size=1."
-        )
+    if reason := why_no_seeds(env):
+        raise ValueError(f"group_size cannot share starts here: {reason}, or set group_size=1.")
+
+
+@dataclass
+class _Group:
+    start: Start
+    first_observation: list[np.ndarray] | None = None
 
 
 class SharedStarts:
-    """Draws a seed for each group of a batch, and watches that siblings do start alike."""
+    """Hands out the starts of a VecEnv's episodes, which are numbered from the first one of the present batch.
 
-    def __init__(self, stepper: Stepper, n_episodes: int, group_size: int, device: torch.device) -> None:
-        self.stepper, self.group_size, self.device = stepper, group_size, device
-        self.seeds = torch.randint(2**31, (n_episodes // group_size,)).tolist()
-        self._first_observations: dict[int, list[np.ndarray]] = {}
+    An environment is reset as soon as its episode ends, so the numbers reach on into the next batch. After a change
+    of the groups' size, the episodes that have been started already belong to none of the new groups.
+    """
 
-    def reset(self, episodes: dict[int, int]) -> None:
-        """Reset the environments, given the number of the episode that each will play."""
-        env = self.stepper.env
-        groups = {index: number // self.group_size for index, number in episodes.items()}
-        # VecEnv.seed would give each environment another seed.
-        env.unwrapped._seeds = [self.seeds[groups[index]] if index in groups else None for index in range(env.num_envs)]
-        # An environment that seeds torch would make siblings act alike as well.
-        with keeping_torch_generators(self.device):
-            self.stepper.reset()
-        normalize = unwrap_vec_normalize(env)
-        observations = normalize.get_original_obs() if normalize else self.stepper.observations
-        for index, group in groups.items():
-            seen = [np.array(entry[index]) for entry in entries(observations)]
-            if not all(map(np.array_equal, seen, self._first_observations.setdefault(group, seen))):
-                warnings.warn(
-                    "Episodes that were reset with the same seed began with different observations, so the "
-                    "environment or one of its wrappers ignores seeds. group_size then keeps the gradient unbiased, "
-                    "but may take no noise out. Draw the start from self.np_random, after super().reset(seed=seed).",
-                    stacklevel=1,
-                )
+    def __init__(self, env: VecEnv, device: torch.device) -> None:
+        self.env = env
+        self.group_size = 1
+        #: False once siblings have begun with different observations.
+        self.repeat = True
+        #: By environment, the number of the episode that its next reset starts.
+        self.upcoming = list(range(env.num_envs))
+        #: By environment, the seed of the group that its present episode belongs to.
+        self.seeds: dict[int, int] = {}
+        self._device = device
+        self._resets: SeededResets | None = None
+        self._groups: dict[int, _Group] = {}
+        self._to_compare: dict[int, _Group] = {}
+
+    @cached_property
+    def _why_no_seeds(self) -> str | None:
+        return why_no_seeds(self.env)
+
+    @property
+    def takes_seeds(self) -> bool:
+        return self._why_no_seeds is None
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why these environments cannot share a start, with the cure, or None if they can as far as is known."""
+        return self._why_no_seeds or (None if self.repeat else _STARTS_DIFFER)
+
+    def regroup(self, group_size: int) -> None:
+        """Give the episodes from here on this many to a start."""
+        if group_size != self.group_size:
+            self.group_size = group_size
+            self._groups = {}
+
+    def has_started(self, index: int, number: int) -> bool:
+        """Whether an environment's present episode has the start of that number."""
+        group = self._groups.get(number // self.group_size)
+        return self.group_size == 1 or (group is not None and self.seeds.get(index) == group.start.seed)
+
+    def move_on(self, n_episodes: int) -> None:
+        """Number the episodes from the next batch on."""
+        n_groups, leftover = divmod(n_episodes, self.group_size)
+        later = {number - n_groups: group for number, group in self._groups.items() if number >= n_groups}
+        self._groups = {} if leftover else later
+
+    @contextmanager
+    def active(self, longest: float = math.inf) -> Iterator[None]:
+        """Resets inside this take their starts from here. Single episodes are left to the environments.
+
+        :param longest: a group's episodes are cut off after so many steps
+        """
+        if self.group_size == 1 and not self.seeds:
+            yield
+            return
+        self._resets = self._resets or SeededResets(self.env, self._choose, self._note, self._device)
+        self._resets.longest = longest
+        with self._resets.active():
+            yield
+
+    def untie(self) -> None:
+        """Leave each environment with noise of its own, for whoever resets it next."""
+        if self._resets and self.seeds:
+            self._resets.untie()
+        self.seeds = {}
+        self._groups = {}
+
+    def _choose(self, index: int, asked: Start) -> Start:
+        """A seed that the user has set serves the group that it begins."""
+        options = asked.options
+        if self.group_size == 1:
+            # Without one more seed, siblings' environments would go on with the same random numbers.
+            return asked if self.seeds.pop(index, None) is None else Start(draw_seed(), options)
+        number = self.upcoming[index] // self.group_size
+        if number not in self._groups:
+            self._groups[number] = _Group(Start(draw_seed() if asked.seed is None else asked.seed, options))
+        group = self._groups[number]
+        assert group.start.seed is not None
+        self.seeds[index] = group.start.seed
+        if not options:  # Those that the user has set may differ from one environment to the next.
+            self._to_compare[index] = group
+        return Start(group.start.seed, options or group.start.options)
+
+    def _note(self, index: int, observation: Any) -> None:
+        group = self._to_compare.pop(index, None)
+        if group:
+            seen = [np.array(entry) for entry in entries(observation)]
+            group.first_observation = group.first_observation or seen
+            self.repeat &= all(map(np.array_equal, seen, group.first_observation))

@@ -1,14 +1,25 @@
 """Turning what users pass as ``env`` into a VecEnv that the policies can play in."""
 
+from collections.abc import Callable
+from copy import copy
+
 import numpy as np
 from gymnasium import spaces
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.type_aliases import GymEnv
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecMonitor, is_vecenv_wrapped
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    SubprocVecEnv,
+    VecEnv,
+    VecMonitor,
+    is_vecenv_wrapped,
+    unwrap_vec_normalize,
+)
 from stable_baselines3.common.vec_env.patch_gym import _convert_space
 
+from sb3_ev.policies.episodes import entries, map_observations
 from sb3_ev.rollout.envs.resets import layers
 
 _PLAIN_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
@@ -31,6 +42,20 @@ def has_monitor(env: VecEnv) -> bool:
     """False only if it is known that nothing reports the episodes."""
     can_ask = isinstance(env.unwrapped, DummyVecEnv | SubprocVecEnv)
     return not can_ask or is_vecenv_wrapped(env, VecMonitor) or any(env.env_is_wrapped(Monitor))
+
+
+def statistics_restorer(env: VecEnv) -> Callable[[], None]:
+    """A function that gives a ``VecNormalize`` the statistics that it has now."""
+    normalizer = unwrap_vec_normalize(env)
+    held = vars(normalizer) if normalizer else {}
+    before = {name: map_observations(copy, held[name]) for name in ("obs_rms", "ret_rms") if name in held}
+
+    def restore() -> None:
+        for name, statistics in before.items():  # In place, since an evaluation's wrapper may share them.
+            for now, then in zip(entries(held[name]), entries(statistics), strict=True):
+                vars(now).update(vars(then))
+
+    return restore
 
 
 def _check_spaces(observation_space: spaces.Space, action_space: spaces.Space) -> None:

@@ -32,6 +32,8 @@ class EpisodeBuffer:
         self.lengths: list[int] = []
         #: Each step's index within its episode.
         self.times = np.zeros(0, dtype=int)
+        #: For each episode that has ended, by its number in the deal, the seed that it shares with its siblings.
+        self.seeds: dict[int, int | None] = {}
         self.n_spare_steps = 0
         #: The returns, and the rewards and the discount that they were summed from.
         self._returns, self._summed_rewards, self._gamma = np.zeros(0), np.zeros(0), 1.0
@@ -48,18 +50,22 @@ class EpisodeBuffer:
         """Keep one step of some environments. The arguments are not copied."""
         self._steps.append((episode_numbers, observations, actions, rewards, action_masks))
 
+    def end_episode(self, number: int, seed: int | None) -> None:
+        self.seeds[number] = seed
+
     def finish(self) -> None:
-        """Drop the spare steps and sort the rest by episode."""
+        """Drop the spare steps and the episodes that have not ended, and sort the rest by episode."""
         numbers, observations, actions, rewards, masks = zip(*self._steps, strict=True)
         self._steps = []
         episode_of_step = np.fromiter(chain.from_iterable(numbers), int)
+        episode_of_step[~np.isin(episode_of_step, list(self.seeds))] = SPARE
         self.n_spare_steps = int(np.count_nonzero(episode_of_step == SPARE))
         order = np.argsort(episode_of_step, kind="stable")[self.n_spare_steps :]
         self.observations = join_observations(lambda steps: np.concatenate(steps)[order], observations)
         self.actions = np.concatenate(actions)[order]
         self.action_masks = None if masks[0] is None else np.concatenate(masks)[order]
         self.rewards = np.fromiter(chain.from_iterable(rewards), float)[order]
-        lengths = np.bincount(episode_of_step[order])
+        lengths = np.bincount(episode_of_step[order])[sorted(self.seeds)]
         self.lengths = lengths.tolist()
         self.times = np.arange(len(order)) - np.repeat(lengths.cumsum() - lengths, lengths)
         check_finite("observation", self.observations)
@@ -88,6 +94,13 @@ class EpisodeBuffer:
     @returns.setter
     def returns(self, returns: np.ndarray) -> None:
         self.returns[:] = np.reshape(returns, -1)
+
+    @property
+    def groups(self) -> np.ndarray:
+        """For each episode, a number that it shares with its siblings alone. They count up from 0."""
+        numbers: dict[object, int] = {}
+        starts = [("alone", number) if seed is None else seed for number, seed in sorted(self.seeds.items())]
+        return np.array([numbers.setdefault(start, len(numbers)) for start in starts])
 
     @property
     def episode_starts(self) -> np.ndarray:

@@ -163,7 +163,9 @@ class TaskPlan:
             variant = known.get(method_of(row))
             if not found and variant and variant.algo in ALGORITHMS:
                 wanted = self._plain(variant_settings(variant, self.env_id, self._settings))
-                changes = text.differences(self._plain(_completed(runs[0]["hyperparams"], variant.algo)), wanted)
+                ran_with = _completed(runs[0]["hyperparams"], variant.algo)
+                ran_with |= ALGORITHMS[variant.algo]._description.resolved(ran_with)
+                changes = text.differences(self._plain(ran_with), wanted)
                 found += [f"{row}'s {difference}" for difference in changes]
         if found:
             raise ValueError(

@@ -169,6 +169,7 @@ def variant_settings(variant: Variant, env_id: str, settings: TaskSettings) -> S
         hyperparams.pop("device", None)
     if algo in ALGORITHMS:
         check_entry(hyperparams, ALGORITHMS[algo])
+        hyperparams = hyperparams | ALGORITHMS[algo]._description.resolved(hyperparams)
     else:
         check_schedules(hyperparams, peers.SCHEDULES)
     for key, value in hyperparams.items():

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sb3_ev.algorithms import ALGORITHMS
-from sb3_ev.study.methods import is_episodic
+from sb3_ev.study.methods import is_episodic, lead_family
 from sb3_ev.study.report import drawing
 from sb3_ev.study.report.drawing import Curve, Look, Panel
 from sb3_ev.study.stats.intervals import of_median
@@ -78,6 +78,7 @@ class TaskFigures:
             return Curve(x, spread.to_numpy()) if len(rewards) > 1 else None
         # With another gamma or reward scale, only a method's ratio can stand beside the others'.
         shared = self.task.settings["hyperparams"]
+        shared = shared | ALGORITHMS[lead_family()]._description.resolved(shared)
         same_unit = all(
             method.hyperparams.get(key) == shared.get(key) for key in ("gamma", "discount_steps", "normalize")
         )

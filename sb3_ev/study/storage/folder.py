@@ -230,6 +230,7 @@ class StudyFolder:
             method, algo = methods.method_of(row), runs[0]["algo"]
             if method in methods.ours() and algo in ALGORITHMS and methods.family(algo) == methods.lead_family():
                 common |= overlaid(shared, methods.Variant(method, method).defining)
+                common |= ALGORITHMS[algo]._description.resolved(common)
             expected = runs[0]["hyperparams"] | common
             recipe: dict[str, float] = {}
             for facts in runs:

@@ -11,12 +11,6 @@ CartPole-v1:
   n_episodes: 2
   learning_rate: !!float 1.5e-2
 
-Acrobot-v1:
-  policy: MlpPolicy
-  n_timesteps: !!float 1e5
-  n_envs: 2
-  n_episodes: 2
-
 LunarLander-v3:
   policy: MlpPolicy
   policy_kwargs: "dict(net_arch=dict(pi=[32], vf=[64, 64]), activation_fn=nn.ReLU)"

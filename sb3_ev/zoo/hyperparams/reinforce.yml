@@ -13,13 +13,6 @@ CartPole-v1:
   n_episodes: 2
   learning_rate: !!float 1.5e-2
 
-Acrobot-v1:
-  policy: MlpPolicy
-  center_returns: true
-  n_timesteps: !!float 1e5
-  n_envs: 2
-  n_episodes: 2
-
 LunarLander-v3:
   policy: MlpPolicy
   center_returns: true

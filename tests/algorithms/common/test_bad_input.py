@@ -20,7 +20,7 @@ from sb3_ev import EVPG, Reinforce, evv
         ({"criterion": "mse"}, "Unknown criterion 'mse'. Use 'evv'"),
         ({"criterion": None}, "Unknown criterion"),
         *(({name: 0}, f"{name} must be") for name in ("n_episodes", "n_epochs", "episode_step_limit", "max_updates")),
-        *(({name: 0}, f"{name} must be") for name in ("max_grad_norm", "clip_range", "decay_every", "decay_rate")),
+        *(({name: 0}, f"{name} must be") for name in ("max_grad_norm", "decay_every", "decay_rate")),
         *(({name: -1}, f"{name} must be") for name in ("gamma", "ent_coef", "learning_rate", "baseline_learning_rate")),
         *(({"n_episodes": value}, "whole number") for value in (2.5, "4", True, math.inf)),
         *(({"gamma": value}, "up to 1") for value in (1.01, math.nan)),
@@ -29,11 +29,12 @@ from sb3_ev import EVPG, Reinforce, evv
         ({"center_returns": "no"}, "True or False"),
         ({"stats_window_size": 0}, "stats_window_size"),
         ({"n_episodes": 10**10}, "n_episodes.*at most"),
+        ({"clip_range": -1}, "clip_range must be"),
         ({"step": "adam"}, "'optimizer' or 'natural'"),
         ({"ent_term": "paper"}, "'entropy' or 'sampled'"),
         ({"step": "natural", "n_epochs": 2}, "no effect"),
         ({"target_kl": 0}, "target_kl must be"),
-        ({"ent_coef": None}, "ent_coef must be"),
+        ({"ent_coef": "auto"}, "ent_coef must be"),
         ({"n_steps": 128}, "Use n_episodes"),
         ({"batch_size": 64, "gae_lambda": 0.9}, "(?s)batch_size.*n_epochs.*gae_lambda.*gamma"),
         ({"vf_coef": 0.5}, "baseline_learning_rate"),
@@ -95,8 +96,9 @@ def assert_refused_and_unchanged(model, message):
         (lambda estimate: evv(estimate) * math.nan, "baseline's gradient is NaN"),
     ],
 )
-def test_bad_criteria(criterion, message):
-    assert_refused_and_unchanged(EVPG("MlpPolicy", Toy(), criterion=criterion), message)
+@pytest.mark.parametrize("step", ["natural", "optimizer"])
+def test_bad_criteria(criterion, message, step):
+    assert_refused_and_unchanged(EVPG("MlpPolicy", Toy(), criterion=criterion, step=step), message)
 
 
 def test_a_failure_in_a_later_pass_undoes_the_earlier_ones():
@@ -131,7 +133,7 @@ def test_bad_numbers_from_the_environment(policy, bad):
 
 
 def test_an_episode_past_the_limit():
-    assert EVPG("MlpPolicy", Toy(length=9), episode_step_limit=9).learn(1).num_timesteps == 18
+    assert EVPG("MlpPolicy", Toy(length=9), episode_step_limit=9).learn(10).num_timesteps == 18
     model = EVPG("MlpPolicy", Toy(length=10), episode_step_limit=9)
     assert_refused_and_unchanged(model, "TimeLimit")
     assert model.num_timesteps == 9
@@ -172,4 +174,4 @@ def test_odd_but_ordinary_cases_train(env, settings, center_returns):
 
 def test_a_budget_below_one_batch_makes_one_update():
     model = EVPG("MlpPolicy", Toy(length=5)).learn(1)
-    assert (model.num_timesteps, model._n_updates) == (10, 1)
+    assert (model.num_timesteps, model._n_updates) == (5, 1)

@@ -40,8 +40,10 @@ def caught_in(call):
         (EVAC, 25_000, {}, False),
         (EVAC, 10_000, {"log_std_init": 0}, False),
         (EVAC, 2, {}, False),
-        (EVPG, 0.01, {}, True),
-        (EVPG, 5000, {}, True),
+        (Reinforce, 0.01, {}, True),
+        (Reinforce, 5000, {}, True),
+        (EVPG, 0.01, {}, False),
+        (EVPG, 5000, {}, False),
         (EVPG, np.finfo(np.float32).max, {}, False),
     ],
 )

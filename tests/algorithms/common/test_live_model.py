@@ -50,7 +50,7 @@ def test_a_new_part_is_trained_and_saved(algorithm, change):
 
 @pytest.mark.parametrize("algorithm", [EVPG, Reinforce])
 def test_a_model_with_another_kind_of_optimizer_gets_it_back_with_its_state(algorithm):
-    model = make(algorithm)
+    model = make(algorithm, step="optimizer")
     model.policy.optimizer = torch.optim.SGD(model.policy.parameters(), 0.1, momentum=0.9)
     loaded = reloaded(model.learn(1))
     assert type(loaded.policy.optimizer) is torch.optim.SGD
@@ -85,7 +85,7 @@ def test_ppos_moments_go_to_the_parameters_that_they_belong_to():
 
 
 def test_an_assigned_rate_or_schedule_is_used():
-    model = make(EVPG).learn(1)
+    model = make(EVPG, step="optimizer").learn(1)
     model.learning_rate = 1e-5
     assert model.learn(1).baseline_optimizer.param_groups[0]["lr"] == 1e-5
     model.lr_schedule = lambda remaining: 2e-5

@@ -67,13 +67,14 @@ def test_action_dist_holds_the_distribution_that_was_played(algorithm, space):
 
 @every_algorithm
 def test_automatic_settings_read_as_numbers_and_stay_automatic(algorithm, tmp_path):
-    model = algorithm("MlpPolicy", make_vec_env(lambda: Toy(length=5), 2), seed=0).learn(1)
+    settings = {"group_size": 1} if algorithm is EVPG else {}
+    model = algorithm("MlpPolicy", make_vec_env(lambda: Toy(length=5), 2), seed=0, **settings).learn(1)
     before, n_steps = model.num_timesteps, model.n_steps
     assert model.learn(2 * n_steps, reset_num_timesteps=False).num_timesteps - before == 2 * n_steps
     model.save(tmp_path / "model")
     assert vars(algorithm.load(tmp_path / "model"))["n_steps"] is None
-    expected = 0.9 * model.ent_coef
-    model.ent_coef *= 0.9
+    expected = model.ent_coef + 0.01
+    model.ent_coef += 0.01
     assert model.learn(1).ent_coef == expected > 0
 
 

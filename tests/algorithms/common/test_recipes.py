@@ -59,10 +59,10 @@ def test_the_log_says_what_a_given_number_replaces(tmp_path):
 
 
 def test_a_recipe_reaches_the_choice_of_k_and_can_be_assigned():
-    model = EVPG("MlpPolicy", Toy(length=5), recipe={"first_optimizer_batch": 20, "optimizer_batch_growth": 0})
-    assert len(model.learn(11).rollout_buffer.lengths) == 4
-    model.recipe["first_optimizer_batch"] = 35
-    assert len(model.learn(1).rollout_buffer.lengths) == 7
+    model = EVPG("MlpPolicy", Toy(length=5), group_size=1, recipe={"first_batch": 20, "batch_growth": 0})
+    assert len(model.learn(30).rollout_buffer.lengths) == 4
+    model.recipe["first_batch"] = 35
+    assert len(model.learn(35).rollout_buffer.lengths) == 7
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS.values())

@@ -52,7 +52,7 @@ def test_a_loaded_model_goes_on_exactly_as_the_original(tmp_path, settings):
 
 
 def test_get_and_set_parameters_carry_optimizers_and_centring():
-    model, other = trained(n_episodes=2), EVPG("MlpPolicy", Toy(), n_episodes=2, seed=9)
+    model, other = trained(n_episodes=2, n_epochs=1), EVPG("MlpPolicy", Toy(), n_episodes=2, n_epochs=1, seed=9)
     stream = io.BytesIO()
     torch.save(model.get_parameters(), stream)
     other.set_parameters(torch.load(io.BytesIO(stream.getvalue())))

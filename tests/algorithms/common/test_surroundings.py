@@ -191,14 +191,14 @@ def test_budget_and_decay_in_updates(tmp_path):
 
 
 def test_a_hand_written_loop_equals_learn():
-    model = fixed()
+    model = fixed(step="optimizer")
     _, callback = model._setup_learn(20)
     callback.on_training_start(locals(), globals())
     for _ in range(2):
         assert model.collect_rollouts(model.env, callback, model.rollout_buffer, n_rollout_steps=model.n_steps)
         model.train()
         model.dump_logs()
-    assert weights(model).equal(weights(fixed().learn(20)))
+    assert weights(model).equal(weights(fixed(step="optimizer").learn(20)))
 
 
 def test_set_env_moves_the_training():

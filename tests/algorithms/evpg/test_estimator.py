@@ -2,6 +2,7 @@
 
 import itertools
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -57,7 +58,7 @@ def test_the_mean_update_is_the_exact_gradient(criterion, n_envs, center_returns
         ("evv", True, {"n_episodes": 4, "group_size": 2}),
         ("evs", False, {"n_episodes": 3, "group_size": 3}),
         (None, True, {"n_episodes": 6, "group_size": 2}),
-        ("evv", True, {"step": "natural", "target_kl": 1e-12}),
+        ("evv", True, {"step": "natural", "target_kl": 1e-12, "discount_steps": True}),
         ("evm", True, {"target_kl": 0.01}),
     ],
 )
@@ -78,7 +79,7 @@ def test_the_first_centred_update_is_unbiased_when_prizes_are_rare():
 
 @pytest.mark.parametrize(("length", "group_size", "expected"), [(1, 1, 150), (8, 1, 19), (8, 4, 20), (300, 1, 2)])
 def test_k_is_chosen_from_earlier_lengths(length, group_size, expected):
-    counts, model = [], EVPG("MlpPolicy", Toy(length=length), group_size=group_size, max_updates=2)
+    counts, model = [], EVPG("MlpPolicy", Toy(length=length), step="optimizer", group_size=group_size, max_updates=2)
     model.learn(10**6, Watch(batch=lambda buffer: counts.append(len(buffer.lengths))))
     assert counts == [2 * group_size, expected]
 
@@ -86,19 +87,20 @@ def test_k_is_chosen_from_earlier_lengths(length, group_size, expected):
 @pytest.mark.parametrize(("step", "expected"), [("optimizer", 2), ("natural", 13)])
 def test_k_rises_slowly_when_episodes_shorten_under_an_optimizer(step, expected):
     toy = Toy(length=100)
-    model = EVPG("MlpPolicy", toy, step=step).learn(1)
+    model = EVPG("MlpPolicy", toy, step=step, group_size=1, max_updates=1, recipe={"first_batch": 650}).learn(10**6)
     toy.lengths = (1, 1)
-    assert len(model.learn(1).learn(1).rollout_buffer.lengths) == expected
+    assert len(model.learn(10**6).learn(10**6).rollout_buffer.lengths) == expected
 
 
 def test_k_is_chosen_anew_in_another_environment():
-    model = EVPG("MlpPolicy", Toy(length=1)).learn(10)
+    model = EVPG("MlpPolicy", Toy(length=1), group_size=1, max_updates=1).learn(10).learn(10)
     model.set_env(Toy(length=50))
-    assert model.learn(1).num_timesteps == 100
+    assert model.learn(10**6).num_timesteps == 100
 
 
 def test_an_automatic_k_keeps_every_wrapped_environment_busy():
-    model = EVPG("MlpPolicy", VecNormalize(make_vec_env(lambda: Toy(length=30), 5)), max_updates=2).learn(10**6)
+    env = VecNormalize(make_vec_env(lambda: Toy(length=30), 5))
+    model = EVPG("MlpPolicy", env, step="optimizer", max_updates=2).learn(10**6)
     assert (model.num_timesteps, model.rollout_buffer.n_spare_steps) == (300, 0)
 
 
@@ -126,8 +128,10 @@ def test_spare_steps_leave_no_bias():
 def test_taking_the_first_episodes_to_finish_would_be_caught(monkeypatch):
     collect = EpisodeCollector.collect
 
-    def first_to_finish(self, policy, buffer, gamma, n_episodes, *args, **kwargs):
-        collect(self, policy, buffer, gamma, self.env.num_envs, *args, **kwargs)
+    def first_to_finish(self, policy, buffer, gamma, deal, *listeners):
+        n_episodes = deal.n_episodes
+        collect(self, policy, buffer, gamma, replace(deal, n_episodes=self.env.num_envs), *listeners)
+        buffer.seeds = dict.fromkeys(range(n_episodes))
         kept = np.isin(np.arange(self.env.num_envs), np.argsort(buffer.lengths, kind="stable")[:n_episodes])
         for name in ("observations", "actions", "rewards", "times", "_returns", "_summed_rewards"):
             setattr(buffer, name, getattr(buffer, name)[np.repeat(kept, buffer.lengths)])
@@ -181,7 +185,10 @@ def test_one_update_and_its_logs_equal_the_paper(discount_steps):
         assert model.logger.name_to_value[f"train/{name}"] == pytest.approx(value.item(), 1e-3), name
 
 
-@pytest.mark.parametrize("options", [{}, {"step": "natural", "target_kl": 0.01}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"step": "natural", "discount_steps": True, "recipe": {"scale_observations": False}}],
+)
 def test_the_sampled_entropy_term_is_the_authors(options):
     model, before, buffer = one_update(ent_term="Sampled", ent_coef=3, **options)
     returns, values, log_probs, _, discounts = by_hand(before, buffer)
@@ -256,7 +263,7 @@ def test_identical_episodes_log_no_variance(width):
 
 
 def test_a_time_limit_bootstraps_nothing():
-    buffer = EVPG("MlpPolicy", "MountainCar-v0", gamma=1).learn(1).rollout_buffer
+    buffer = EVPG("MlpPolicy", "MountainCar-v0", gamma=1, n_episodes=2).learn(1).rollout_buffer
     assert buffer.returns.tolist() == 2 * list(range(-200, 0))
 
 
@@ -312,17 +319,3 @@ def test_the_same_seed_gives_the_same_weights(n_envs):
 def test_a_trained_policy_can_be_copied():
     model = EVPG("MlpPolicy", Toy()).learn(1)
     assert flat(deepcopy(model.policy).parameters()).equal(weights(model))
-
-
-def test_the_natural_step_starts_within_the_actions_and_fits_its_baseline_gently():
-    env = Toy(action_space=spaces.Box(10, 30, (2,)))
-    model = EVPG("MlpPolicy", env, 0.03, step="natural")
-    assert model.predict(np.zeros(3), deterministic=True)[0] == pytest.approx([20, 20])
-    assert model.policy.log_std.exp().tolist() == pytest.approx([6.5, 6.5])
-    assert model.learn(1).baseline_optimizer.param_groups[0]["lr"] == pytest.approx(0.01)
-    assert not EVPG("MlpPolicy", env).policy.log_std.any()
-
-
-def test_a_learning_rate_that_nothing_uses_draws_a_warning():
-    with pytest.warns(UserWarning, match="learning_rate has no effect. Set target_kl"):
-        Reinforce("MlpPolicy", Toy(), 1e-3, step="natural").learn(1)

@@ -96,8 +96,10 @@ def test_a_variant_differs_in_its_settings_alone_and_keeps_its_meaning(capsys):
     ("name", "algo", "settings", "expected"),
     [
         ("evs", "evpg", {"criterion": "evs", "center_returns": True}, "EVPG (evs)"),
-        ("evv", "evpg", {"step": "natural", "target_kl": 0.1}, "EVPG (evv, natural step)"),
-        ("evv", "evpg", {"target_kl": 0.1, "group_size": 2}, "EVPG (evv, KL limit, shared starts)"),
+        ("evv", "evpg", {"step": "natural", "target_kl": 0.1}, "EVPG (evv)"),
+        ("evv", "evpg", {"group_size": 1}, "EVPG (evv, single episodes)"),
+        ("evv", "evpg", {"n_epochs": 2, "target_kl": 0.1}, "EVPG (evv, optimizer, KL limit)"),
+        ("evv", "evpg", {"group_size": 2}, "EVPG (evv, shared starts)"),
         ("a2c", "evpg", {"criterion": "a2c", "center_returns": False}, "EVPG (least squares, uncentred)"),
         ("EV", "evpg", {"criterion": "my.module.huber_loss"}, "EVPG (huber loss): EV"),
         ("reinforce-centred", "reinforce", {"center_returns": True}, "Reinforce (centred)"),

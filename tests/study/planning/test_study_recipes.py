@@ -10,6 +10,7 @@ import pytest
 
 from sb3_ev import EVAC, EVPG
 from sb3_ev.algorithms.common.recipe import Positive
+from sb3_ev.algorithms.evpg.recipe import EVPGRecipe
 from sb3_ev.study import Variant, compare
 from sb3_ev.study.report.tables import report
 
@@ -130,7 +131,8 @@ def test_runs_from_before_recipes_were_stored_are_of_the_first_version():
         del facts["recipe"], facts["hyperparams"]["recipe"]
         path.write_text(json.dumps(facts))
     assert study(["evv", "evac"], seeds=2)["seeds"].to_dict() == {
-        "evv": 2,
+        "evv": 1,
+        f"evv@recipe-{EVPGRecipe.version}": 2,
         "evac": 1,
         f"evac@recipe-{TODAY.version}": 2,
     }

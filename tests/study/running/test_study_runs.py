@@ -44,7 +44,8 @@ def test_each_seed_has_environments_of_its_own(register, n_envs, expected):
 
 
 def test_a_study_of_format_1_goes_on_with_its_seeding(register, capsys):
-    study(register("Noter-v0", SeedNoter), n_envs=3)
+    defaults_then = {"learning_rate": 6e-3, "n_epochs": 1, "ent_coef": 0.01, "discount_steps": True}
+    study(register("Noter-v0", SeedNoter), n_envs=3, **defaults_then)
     manifest = json.loads(Path("study/study.json").read_text())
     Path("study/study.json").write_text(json.dumps({"format_version": 1, "settings": manifest["settings"]}))
     SeedNoter.seeds.clear()
@@ -104,7 +105,8 @@ class HalfAreLong(Counter):
 @pytest.mark.parametrize(("pay", "goal", "reached"), [(1, 4.1, 0), (1, 4, 1), (-1, -3.9, 0)])
 def test_a_goal_is_judged_on_whole_batches(register, pay, goal, reached):
     env = register("Half-v0", HalfAreLong, pay=pay)
-    assert study(env, n_timesteps=300, goal=goal, n_envs=44, n_episodes=44)["reached_goal"].item() == reached
+    summary = study(env, n_timesteps=300, goal=goal, n_envs=44, n_episodes=44, group_size=1)
+    assert summary["reached_goal"].item() == reached
 
 
 def test_where_batches_cut_episodes_a_goal_waits_for_every_environment(register):

@@ -85,10 +85,10 @@ def test_a_released_study_becomes_one_task_of_several(flags):
     shutil.copytree("study", "both/CartPole-v1")
     out, before = Path("both" if "both" in flags else "study"), RUN.read_bytes()
     assert main([*COMMANDS[1].split(), "--seeds", "2", *flags.split()]) == 0
-    assert pd.read_csv(out / "summary.csv")["runs"].tolist() == [4, 4]
+    assert pd.read_csv(out / "summary.csv")["runs"].sum() == (12 if "both" not in flags else 8)
     assert (out / "CartPole-v1/runs/evv/seed-0.csv").read_bytes() == before
     assert json.loads((out / "CartPole-v1/study.json").read_text())["format_version"] == 1
-    assert settings_of(out / "FrozenLake-v1/runs/evv/seed-0.json")["n_episodes"] == 2
+    assert settings_of(next(out.glob("FrozenLake-v1/runs/evv@*/seed-0.json")))["n_episodes"] == 2
 
 
 def test_a_newer_format_and_a_missing_study_are_refused():
@@ -192,5 +192,5 @@ def test_a_table_that_is_open_in_a_spreadsheet_costs_nothing_else(monkeypatch, c
     monkeypatch.setattr(os, "rename", unless_open)
     assert main([*COMMANDS[1].split(), "--seeds", "3"]) == 2
     assert "summary.csv: it is open in another program" in capsys.readouterr().err
-    assert Path("study/runs/evv/seed-2.json").exists()
+    assert list(Path("study").glob("runs/evv@*/seed-2.json"))
     assert "| 3 " in Path("study/summary.md").read_text()

@@ -42,6 +42,6 @@ def test_every_draw_of_the_search_makes_a_model(algo):
 )
 def test_the_search_draws_a_default_schedule_unless_the_setting_is_fixed(algo, setting):
     study = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed=0))
-    options = {"settings": {"step": "natural", setting: 0.5}, "fixed": ["step"]}
+    options = {"settings": {"step": "optimizer" if "rate" in setting else "natural", setting: 0.5}, "fixed": ["step"]}
     assert {sample(algo, study.ask(), **options)[setting] is None for _ in range(20)} == {False, True}
     assert not any(setting in sample(algo, study.ask(), fixed=[setting]) for _ in range(10))

@@ -1,0 +1,91 @@
+"""Finding the scale of a task's actions, where their bounds may be far wider than any good action.
+
+Constant actions are played on one start: a half of the way from doing nothing to the far bound, a sixth, an eighteenth
+and so on. The policy starts at the widest scale whose return is not far below the best.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from gymnasium import spaces
+
+from sb3_ev.policies.spaces import NO_BOUND, action_units
+
+#: A round plays so many scales, and doing nothing. If none of them will do, the next round goes on below them.
+_N_SCALES = 6
+GROUP_SIZE = _N_SCALES + 1
+_MOST_ROUNDS = 3
+_RATIO = 3.0
+#: An episode is cut off after so many steps. Short ones are played on further starts, up to so many.
+LONGEST = 100
+_MOST_STARTS = 8
+#: Half a range this wide may stand for no bounds. A narrower one counts as meant, unless some action shows otherwise.
+_WIDE = 100
+#: Where nothing beats doing nothing, a wide range shrinks until an action costs less than so many times that return.
+_RUINOUS = 10.0
+
+
+class ActionScales:
+    """The candidates for a ``Box``. Scale 0 is the whole range, and each further one is a third of the one before."""
+
+    def __init__(self, space: spaces.Box) -> None:
+        self.space = space
+        self.middle, self.half = action_units(space, NO_BOUND)
+        self.nothing = np.clip(0, space.low, space.high).astype(float).ravel()
+        is_lopsided = np.abs(self.middle - self.nothing) >= self.half / 2
+        #: The dimensions that are searched. A range about zero shows no scale to constant actions unless it is wide.
+        self.searched = is_lopsided if is_lopsided.any() else self.half >= _WIDE
+        self._tried = np.where(is_lopsided, self.middle, self.middle + self.half / 2)
+
+    def action(self, scale: float) -> np.ndarray:
+        """The constant action that stands for a scale. An infinite one does nothing."""
+        action = np.where(self.searched, self.nothing + (self._tried - self.nothing) / _RATIO**scale, self.middle)
+        return action.reshape(self.space.shape).astype(np.float32)
+
+    def start(self, scale: int) -> tuple[np.ndarray, np.ndarray]:
+        """The policy's first mean, and the unit of its noise and its last layer."""
+        shares = np.where(self.searched, _RATIO**-scale, 1.0)
+        return self.nothing + shares * (self.middle - self.nothing), shares * self.half
+
+
+@dataclass
+class StartSearch:
+    """The constant actions that have been played. It goes on from one call to ``learn`` to the next.
+
+    :ivar returns: of the present round, in the order of ``scales``, start after start
+    :ivar scale: the one that was found, or None while the search goes on
+    """
+
+    round: int = 0
+    returns: list[float] = field(default_factory=list)
+    n_steps: int = 0
+    scale: int | None = None
+
+    def scales(self) -> list[float]:
+        """Those that are still to be played on the present start."""
+        first = self.round * _N_SCALES
+        return [np.inf, *range(first, first + _N_SCALES)][len(self.returns) % GROUP_SIZE :]
+
+    def add(self, returns: list[float], n_steps: int, candidates: ActionScales, tolerance: float) -> None:
+        """Take in the returns of the first few of ``scales``, and decide if that can be done.
+
+        :param tolerance: how far below the best a return may be, as a multiple of the best one's size or gain
+        """
+        self.returns += returns
+        self.n_steps += n_steps
+        n_starts, leftover = divmod(len(self.returns), GROUP_SIZE)
+        if leftover or not n_starts or (self.n_steps < GROUP_SIZE * LONGEST and n_starts < _MOST_STARTS):
+            return
+        nothing, *others = np.reshape(self.returns, (-1, GROUP_SIZE)).mean(0)
+        best = max(others)
+        least = best - tolerance * max(best - nothing, abs(best))
+        if best <= nothing:
+            least = nothing - _RUINOUS * abs(nothing)
+            is_wide = candidates.half[candidates.searched].max() >= _WIDE
+            least = least if is_wide or self.round or best < least else -np.inf
+        if best >= least:
+            self.scale = self.round * _N_SCALES + int(np.argmax(np.array(others) >= least))
+        elif self.round + 1 == _MOST_ROUNDS:
+            self.scale = 0
+        else:
+            vars(self).update(vars(StartSearch(self.round + 1)))
