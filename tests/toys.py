@@ -200,25 +200,26 @@ def assert_close(actual, expected, tolerance=1e-4):
 
 
 class Wager(gym.Env):
-    """In each round a positive action bets. A bet pays ``usual``, but once in 1,000 rounds ``rare``."""
+    """In each round a positive action bets. A bet pays ``usual``, but every thousandth one ``rare``."""
 
     observation_space = spaces.Box(-1, 1, (2,))
 
     def __init__(self, usual=1.0, rare=-10_000.0, action_space=None, n_rounds=4):
         self.n_rounds = n_rounds
+        self.n_bets = 0
         self.usual = usual
         self.rare = rare
         self.action_space = action_space or spaces.Discrete(2)
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
-        self.rounds = list(self.np_random.random((self.n_rounds + 1, 3), np.float32))
-        return 2 * self.rounds.pop()[:2] - 1, {}
+        self.rounds = list(self.np_random.random((self.n_rounds + 1, 2), np.float32))
+        return 2 * self.rounds.pop() - 1, {}
 
     def step(self, action):
-        numbers = self.rounds.pop()
-        pay = self.rare if numbers[2] < 1e-3 else self.usual
-        return 2 * numbers[:2] - 1, pay * bool(action > 0), not self.rounds, False, {}
+        self.n_bets += bool(action > 0)
+        pay = self.usual if self.n_bets % 1000 else self.rare
+        return 2 * self.rounds.pop() - 1, pay * bool(action > 0), not self.rounds, False, {}
 
     @staticmethod
     def share_of_bets(model):

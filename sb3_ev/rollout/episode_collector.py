@@ -27,6 +27,7 @@ class Deal:
     :ivar first_env: where the deal starts, so that over many batches every environment plays as often
     :ivar step_limit: a longer episode is an error
     :ivar most_steps: no further episode is begun once so many steps have been played
+    :ivar enough_steps: the same, but only once two episodes have ended
     :ivar whole_groups: whether an episode that began before the groups did is left out, and played as spare
     :ivar constant_actions: one for each episode, to be played in place of the policy's
     :ivar longest: a group's episodes are cut off after so many steps
@@ -37,6 +38,7 @@ class Deal:
     first_env: int = 0
     step_limit: int = DEFAULT_STEP_LIMIT
     most_steps: float = math.inf
+    enough_steps: float = math.inf
     whole_groups: bool = False
     constant_actions: np.ndarray | None = None
     longest: float = math.inf
@@ -121,7 +123,7 @@ class EpisodeCollector(Collector):
         """Play each environment's list of episodes, given by their numbers in the batch."""
         starts = deal.starts
         n_envs = len(shares)
-        last_step = self.n_steps + deal.most_steps
+        first_step = self.n_steps
         ages = [0] * n_envs
         shares = [share[::-1] for share in shares]
         while busy := [index for index, share in enumerate(shares) if share]:
@@ -149,7 +151,8 @@ class EpisodeCollector(Collector):
                 del shares[index][-1:]
                 if number != SPARE:
                     buffer.end_episode(number, seed)
-                if self.n_steps >= last_step:
+                n_played = self.n_steps - first_step
+                if n_played >= deal.most_steps or (n_played >= deal.enough_steps and len(buffer.seeds) > 1):
                     shares[index].clear()
                 if self._counts(index, number, info) and on_episode:
                     on_episode(info)

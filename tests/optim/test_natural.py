@@ -13,10 +13,12 @@ from sb3_ev.optim.natural import natural_step, score_objective
 from sb3_ev.policies.episodes import Episodes
 
 ACTION_SPACES = [spaces.Discrete(3), spaces.MultiDiscrete([2, 3]), spaces.MultiBinary(2), spaces.Box(-1, 1, (2,))]
+#: The std's ceiling acts after the step, so it is put out of reach.
+EPISODIC = {"step": "natural", "n_episodes": 16, "seed": 0, "recipe": {"first_ceiling": 100}}
 NATURAL = {
     "EVAC": lambda env, **settings: EVAC("MlpPolicy", env, n_steps=64, seed=0, **settings),
-    "EVPG": lambda env, **settings: EVPG("MlpPolicy", env, step="natural", n_episodes=16, seed=0, **settings),
-    "Reinforce": lambda env, **settings: Reinforce("MlpPolicy", env, step="natural", n_episodes=16, seed=0, **settings),
+    "EVPG": lambda env, **settings: EVPG("MlpPolicy", env, **EPISODIC, **settings),
+    "Reinforce": lambda env, **settings: Reinforce("MlpPolicy", env, **EPISODIC, **settings),
 }
 
 

@@ -118,7 +118,8 @@ def interrupt(callback):
 @pytest.mark.parametrize("early_resets", [True, False])
 @pytest.mark.parametrize("stop", [lambda callback: False, interrupt])
 def test_learning_goes_on_after_a_stop_in_mid_episode(stop, early_resets):
-    model = EVPG("MlpPolicy", counters([4, 5], wrap=partial(Monitor, allow_early_resets=early_resets)))
+    env = counters([4, 5], wrap=partial(Monitor, allow_early_resets=early_resets))
+    model = EVPG("MlpPolicy", env, n_episodes=2)
     before = weights(model)
     try:
         model.learn(100, Watch(stop))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, Generic
 
 import numpy as np
@@ -109,9 +109,8 @@ class StartingAlgorithm(Algorithm[Collecting, Buffer], Generic[Collecting, Buffe
         starts = self._starts_for(env)
         starts.regroup(self._first_group_size())
         limit = getattr(self, "episode_step_limit", DEFAULT_STEP_LIMIT)
-        deal = Deal(
-            len(actions), starts, self._episode_num, limit, self._steps_left, False, actions, start_search.LONGEST
-        )
+        deal = Deal(len(actions), starts, self._episode_num, limit, self._steps_left)
+        deal = replace(deal, constant_actions=actions, longest=start_search.LONGEST)
         buffer = EpisodeBuffer()
         steps_before = self.num_timesteps
         # Actions that are far too large must leave no trace in what the policy will see.

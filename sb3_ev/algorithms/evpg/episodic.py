@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -224,8 +225,12 @@ class EpisodicAlgorithm(StartingAlgorithm[EpisodeCollector, EpisodeBuffer]):
         fits_k = self.n_episodes is None or (self.n_episodes % GROUP_SIZE == 0 and self.n_episodes > GROUP_SIZE)
         return self.group_size is None and self._is_natural and fits_k
 
+    def _surveys_task(self) -> bool:
+        """The first batch sets the observations' units, so it is a whole one, and has as many starts as it can."""
+        return self._is_natural and self._made_sizes is not None and self.n_episodes is None and not self.group_size
+
     def _group_size_in_use(self) -> int:
-        if not self._chooses_groups():
+        if not self._chooses_groups() or self._surveys_task():
             return self.group_size or 1
         starts = None if self.env is None else self._starts_for(self.env)
         can_share = starts is None or not starts.obstacle
@@ -266,6 +271,9 @@ class EpisodicAlgorithm(StartingAlgorithm[EpisodeCollector, EpisodeBuffer]):
         n_episodes = self._next_n_episodes(1 if may_rest else collector.env.num_envs)
         most_steps = self._steps_left if self.n_episodes is None else math.inf
         deal = Deal(n_episodes, starts, self._episode_num, self.episode_step_limit, most_steps)
+        if self._surveys_task():  # No length is known yet, so this batch ends by its steps.
+            most_episodes = min(self._scheduled_batch(), schedules.MOST_ENTRIES / self._roles.size)
+            deal = replace(deal, n_episodes=max(n_episodes, int(most_episodes)), enough_steps=self._scheduled_batch())
         self._stopped_sizes = None
         if not collector.collect(self._network, buffer, self.gamma, deal, on_step, self._end_episode):
             if buffer.full and self.n_episodes is None:

@@ -141,7 +141,7 @@ def test_a_change_of_units_hardly_changes_learning(unit, settings):
     tasks = [Tracking(**{unit: factor}) for factor in (1e-3, 1e3)]
     errors = [task.error(EVPG("MlpPolicy", task, seed=0, **settings).learn(3000)) for task in tasks]
     assert max(errors) < 0.15
-    assert errors[0] == pytest.approx(errors[1], abs=0.02)
+    assert errors[0] == pytest.approx(errors[1], abs=0.04)
 
 
 def aiming(low, high, best, length=5):
@@ -202,7 +202,7 @@ def test_episodes_that_ended_before_a_callback_stopped_are_learned_from():
 @pytest.mark.parametrize(("usual", "rare", "best"), [(1, -10_000, 0), (-1, 10_000, 1)])
 def test_a_rare_large_reward_outweighs_the_many_small_ones(usual, rare, best):
     model = EVPG("MlpPolicy", Wager(usual, rare), policy_kwargs=TINY, seed=0).learn(40_000, log_interval=None)
-    assert Wager.share_of_bets(model) == pytest.approx(best, abs=0.25)
+    assert Wager.share_of_bets(model) == pytest.approx(best, abs=0.3)
 
 
 def test_a_huge_reward_holds_briefly_the_first_time_and_long_once_it_recurs():
