@@ -5,7 +5,7 @@
 #
 # Each goes to studies/NAME and resumes if repeated. Later flags win, so "--seeds 40 --jobs 8" makes one larger.
 set -euf
-name=${1:?Name a study from the manual, such as suites, race-cartpole or paper-acrobot}
+name=${1:?Name a study from the manual, such as suites, tuned-pendulum or paper-acrobot}
 shift
 here=$(dirname "$0")
 export PYTHONPATH="$here${PYTHONPATH:+:$PYTHONPATH}"
@@ -32,9 +32,7 @@ case $name in
     for each in suite wide; do
       sb3-ev plot studies/suites --env $(tasks "$here/$each-scale.yml") --out "studies/suites-$each"
     done ;;
-  suite) suite --seeds 5 --methods evv natural=evv step:natural discount_steps:False "$@"
-    suite --seeds 3 --methods sb3-trpo-defaults "$@" ;;
-  suite-controls) suite --seeds 5 --methods undiscounted=evv discount_steps:False "$@" ;;
+  suite) suite --seeds 3 --methods sb3-trpo-defaults "$@" ;;
   held-out) scaled "$here/held-out-scale.yml" --seeds 1 --methods evv evac evq sb3-ppo-defaults "$@" ;;
   evq-ratio) scaled "$here/wide-scale.yml" --seeds 1 --methods harder=evq replay_ratio:200 \
     --env $(grep -o '^dm_control[^:]*' "$here/wide-scale.yml") "$@" ;;
@@ -46,17 +44,19 @@ case $name in
   evq-late) suite $cheap --seeds 15 --n-timesteps 30000 --hyperparams env_wrapper:late_reward.PaidLate \
     replay_ratio:40 "recipe:dict($first)" \
     --methods mix-0=evq mix:0 chosen=evq $late mix-1=evq mix:1 $late --against mix-0 "$@" ;;
+  claim) sb3-ev compare --env CartPole-v1 --conf-file paper/cartpole-config8 --hyperparams max_updates:1500 --seeds 20 \
+    --probes 2 --methods reinforce a2c weighted=a2c criterion:weighted.least_squares evv --out studies/claim "$@" ;;
   *) others=yes ;;
 esac
 [ "${others:-}" ] || exit 0
 
 case $name in
-  *cartpole*) env=CartPole-v1 goal=475 ;;
-  *acrobot*) env=Acrobot-v1 goal=-100 ;;
-  *lunarlander*) env=LunarLander-v3 goal=200 ;;
-  *pendulum) env=Pendulum-v1 goal=-200 ;;
-  *unlock*) env=MiniGrid-Unlock-v0 goal=0.9 ;;
-  *gotodoor*) env=MiniGrid-GoToDoor-5x5-v0 goal= ;;
+  *cartpole*) env=CartPole-v1 ;;
+  *acrobot*) env=Acrobot-v1 ;;
+  *lunarlander*) env=LunarLander-v3 ;;
+  *pendulum) env=Pendulum-v1 ;;
+  *unlock*) env=MiniGrid-Unlock-v0 ;;
+  *gotodoor*) env=MiniGrid-GoToDoor-5x5-v0 ;;
   *) echo "$name names no task: cartpole, acrobot, lunarlander, pendulum, unlock or gotodoor" >&2
     exit 2 ;;
 esac
@@ -67,20 +67,10 @@ minigrid="$paper --seeds 3 --probe-episodes 100"
 minigrid="$minigrid --hyperparams env_wrapper:quick_minigrid.QuickFlatObs callback:quick_minigrid.StartAsIfWide"
 criteria="--methods a2c weighted=a2c criterion:weighted.least_squares evs evm evv --seeds 3"
 criteria="$criteria --conf-file paper/${file%-undiscounted} --hyperparams max_updates:1500"
-race="--probes 0 --goal $goal"
-parts="--probes 6 --probe-episodes 20 --methods reinforce reinforce-centred"
-for criterion in a2c evm evv; do parts="$parts $criterion-uncentred $criterion-centred"; done
 
 case $name in
-  race-cartpole | race-acrobot | race-pendulum) flags="$race --seeds 5 --methods evv sb3-ppo sb3-a2c" ;;
-  race-lunarlander) flags="$race --seeds 3 --methods a2c sb3-ppo sb3-a2c" ;;
-  race-unlock) flags="$race --seeds 3 --methods evv sb3-ppo" ;;
-  race-gotodoor) flags="--probes 0 --seeds 3 --methods a2c" ;;
-  defaults-*) flags="$race --seeds 20 --methods evv --conf-file defaults" ;;
-  parts-lunarlander) flags="$parts --seeds 3 --n-timesteps 150000" ;;
-  parts-*) flags="$parts --seeds 5 --n-timesteps 50000 --conf-file defaults --hyperparams n_episodes:2" ;;
-  wide-*) flags="$untuned --seeds 5 --methods evv limited=evv target_kl:0.02 slower=evv learning_rate:1e-3"
-    flags="$flags --hyperparams policy_kwargs:dict(net_arch=[256,256])" ;;
+  tuned-*) flags="--probes 0 --seeds 3 --methods evv" ;;
+  untuned-*) flags="$untuned --seeds 3 --methods evv" ;;
   entropy-*) flags="$minigrid max_updates:1000 --probes 0 --methods a2c true-entropy=a2c ent_term:entropy" ;;
   criteria-*-undiscounted) flags="$criteria discount_steps:False" ;;
   criteria-*) flags=$criteria ;;
