@@ -405,8 +405,8 @@ class EpisodicAlgorithm(StartingAlgorithm[EpisodeCollector, EpisodeBuffer]):
         """Each variance costs a pass, so it is taken only to judge the groups, or for someone who looks."""
         choice = self.group_choice
         is_due = choice.is_on_trial or choice.is_doubtful or self._n_updates % _MEASURED_EVERY == 0
-        # In the first batch the siblings also do the work of centring.
-        judges_groups = batch.has_siblings and is_due and self._n_updates > 0
+        # One episode without siblings would outweigh the rest, and in a first batch they also do centring's work.
+        judges_groups = batch.group_size > 1 and is_due and self._n_updates > 0
         is_shown = not self._unwatched and (batch.groups.any() or (batch.has_siblings and self.n_episodes is None))
         if not (judges_groups or is_shown):
             return {}
