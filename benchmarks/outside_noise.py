@@ -20,16 +20,15 @@ from matplotlib.figure import Figure
 from stable_baselines3 import PPO
 
 from sb3_ev import EVAC, EVPG, EVQ, Reinforce, gradient_variance
-from sb3_ev.study.stats.intervals import bootstrap
+from sb3_ev.study.stats.intervals import of_mean
 from sb3_ev.support.files import write_atomically
 
 TASK = runpy.run_path(str(Path(__file__).parent.parent / "examples" / "battery.py"))
 N_STEPS = 20_000
-NATURAL = {"step": "natural", "discount_steps": False}
 METHODS = {
-    "evpg-groups": ("EVPG, group_size=4", partial(EVPG, group_size=4, **NATURAL)),
-    "reinforce-groups": ("Reinforce, group_size=4", partial(Reinforce, group_size=4, center_returns=True, **NATURAL)),
-    "evpg": ("EVPG, group_size=1", partial(EVPG, **NATURAL)),
+    "evpg": ("EVPG()", EVPG),
+    "reinforce": ("Reinforce, centred", partial(Reinforce, center_returns=True)),
+    "evpg-alone": ("EVPG, group_size=1", partial(EVPG, group_size=1)),
     "evac": ("EVAC()", EVAC),
     "evq": ("EVQ()", EVQ),
     "ppo": ("PPO()", PPO),
@@ -63,7 +62,7 @@ def report(runs, path):
     figure = Figure(figsize=(6.4, 2.6), layout="constrained")
     axes, rule = figure.subplots(), best_threshold_rule()
     for row, (label, own) in enumerate(by_label.items()):
-        mean, low, high = bootstrap(own["savings"])
+        mean, low, high = of_mean(own["savings"])
         ratio, seconds = own.get("ratio", pd.Series([np.nan])).median(), own["cpu_seconds"].median()
         print(f"{label:24} saves {mean:.1f} ({low:.1f} to {high:.1f}), ratio {ratio:.2g}, {seconds:.1f} CPU seconds")
         axes.plot(own["savings"], [row] * len(own), "o", color="#0072B2", alpha=0.5, markeredgewidth=0)

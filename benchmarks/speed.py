@@ -1,4 +1,4 @@
-"""Training speed, side by side on one thread: python benchmarks/speed.py [ppo|sac|a2c|criteria|gotodoor|threads]
+"""Training speed, side by side on one thread: python benchmarks/speed.py [evpg|ppo|sac|a2c|criteria|gotodoor|threads]
 
 Contestants take turns in short slices, and each ratio is the median over rounds, so that a slow
 moment of the machine hits both sides.
@@ -6,10 +6,12 @@ moment of the machine hits both sides.
 
 import argparse
 import itertools
+import runpy
 import statistics
 import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -78,9 +80,9 @@ def report(label: str, speeds: dict[str, list[float]], first: str, second: str) 
 def against_ppo(rounds: int) -> None:
     """Every constructor's defaults. Nine rounds take ours through a run of about 100,000 steps."""
     tasks = {
-        "CartPole": (lambda: gym.make("CartPole-v1"), (EVAC, EVPG)),
-        "FrozenLake": (lambda: gym.make("FrozenLake-v1"), (EVAC, EVPG)),
-        "Blackjack": (lambda: gym.wrappers.FlattenObservation(gym.make("Blackjack-v1")), (EVAC, EVPG)),
+        "CartPole": (lambda: gym.make("CartPole-v1"), (EVAC,)),
+        "FrozenLake": (lambda: gym.make("FrozenLake-v1"), (EVAC,)),
+        "Blackjack": (lambda: gym.wrappers.FlattenObservation(gym.make("Blackjack-v1")), (EVAC,)),
         "Hopper": (lambda: gym.make("Hopper-v5"), (EVAC,)),
         "84 by 84 frames": (Catch, (EVAC,)),
     }
@@ -91,6 +93,18 @@ def against_ppo(rounds: int) -> None:
         speeds = race(contestants, 1 if make_env is Catch else rounds)
         for algorithm in algorithms:
             report(f"{algorithm.__name__}'s speed over PPO's on {task}", speeds, algorithm.__name__, "PPO")
+
+
+def default_evpg(rounds: int) -> None:
+    """Each round is a whole run of 100,000 steps, since the batches grow as a model ages."""
+    battery = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "battery.py"))["Battery"]
+    for task, make_env in {"CartPole": lambda: gym.make("CartPole-v1"), "the battery": battery}.items():
+        peer = training(PPO("MlpPolicy", make_env(), seed=0), 4096)
+        speeds = {"EVPG": [], "PPO": []}
+        for seed in range(rounds):
+            speeds["EVPG"].append(training(EVPG("MlpPolicy", make_env(), seed=seed), 100_000)())
+            speeds["PPO"].append(peer())
+        report(f"EVPG's speed over PPO's on {task}", speeds, "EVPG", "PPO")
 
 
 def against_sac(rounds: int) -> None:
@@ -162,6 +176,7 @@ def against_one_thread(rounds: int, default_threads: int = torch.get_num_threads
 
 if __name__ == "__main__":
     parts = {
+        "evpg": default_evpg,
         "ppo": against_ppo,
         "sac": against_sac,
         "a2c": against_a2c,

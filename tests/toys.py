@@ -200,11 +200,12 @@ def assert_close(actual, expected, tolerance=1e-4):
 
 
 class Wager(gym.Env):
-    """In each round a positive action bets. A bet pays ``usual``, but every thousandth one ``rare``."""
+    """In each round a positive action bets. A bet pays ``usual``, but one in every ``period`` pays ``rare``."""
 
     observation_space = spaces.Box(-1, 1, (2,))
 
-    def __init__(self, usual=1.0, rare=-10_000.0, action_space=None, n_rounds=4):
+    def __init__(self, usual=1.0, rare=-10_000.0, period=1000, action_space=None, n_rounds=4):
+        self.period = period
         self.n_rounds = n_rounds
         self.n_bets = 0
         self.usual = usual
@@ -218,7 +219,7 @@ class Wager(gym.Env):
 
     def step(self, action):
         self.n_bets += bool(action > 0)
-        pay = self.usual if self.n_bets % 1000 else self.rare
+        pay = self.usual if self.n_bets % self.period else self.rare
         return 2 * self.rounds.pop() - 1, pay * bool(action > 0), not self.rounds, False, {}
 
     @staticmethod

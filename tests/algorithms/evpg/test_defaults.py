@@ -199,9 +199,10 @@ def test_episodes_that_ended_before_a_callback_stopped_are_learned_from():
     assert (model.num_timesteps, model._steps_learned) == (40, 30)
 
 
-@pytest.mark.parametrize(("usual", "rare", "best"), [(1, -10_000, 0), (-1, 10_000, 1)])
-def test_a_rare_large_reward_outweighs_the_many_small_ones(usual, rare, best):
-    model = EVPG("MlpPolicy", Wager(usual, rare), policy_kwargs=TINY, seed=0).learn(40_000, log_interval=None)
+@pytest.mark.parametrize(("usual", "rare", "period", "best"), [(1, -10_000, 1000, 0), (-1, 5000, 500, 1)])
+def test_a_rare_large_reward_outweighs_the_many_small_ones(usual, rare, period, best):
+    model = EVPG("MlpPolicy", Wager(usual, rare, period), policy_kwargs=TINY, seed=0)
+    model.learn(40_000, log_interval=None)
     assert Wager.share_of_bets(model) == pytest.approx(best, abs=0.3)
 
 
