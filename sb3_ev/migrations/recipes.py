@@ -1,0 +1,59 @@
+"""This module gives a stored recipe today's keys.
+
+``algorithm`` is a class's name, and ``today`` is the record of that class's default recipe.
+"""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+Values = Mapping[str, float]
+
+_FIRST_STEP: Values = {
+    "first_batch": 360,
+    "batch_growth": 0.25,
+    "first_kl": 0.055,
+    "discrete_kl": 0.35,
+    "final_annealing": 0.1,
+    "input_damping": 0.25,
+    "output_damping": 0.25,
+    "hidden_damping": 0.1,
+    "initial_std": 0.65,
+}
+#: Files from before recipes were stored had version 1. These are its values that have changed since.
+_UNRECORDED: Mapping[str, Values] = {
+    "EVPG": {**_FIRST_STEP, "kl_decay": 0.25, "std_memory": 0.9},
+    "EVAC": {**_FIRST_STEP, "replay_steps": 6000, "replayed_share": 1.5, "value_input_damping": 0.3},
+}
+#: For a key that a stored record lacks, the value that does what its version did.
+_BEFORE_ADDED: Mapping[str, Values] = {
+    "EVPG": {"scale_observations": False},
+    "EVAC": {"anneal_std": False, "pull_means": False, "fresh_advantages": False, "entropy_bonus": 0.04},
+    "EVQ": {"std_warmup": 0.0, "std_power": 1.0, "sample_rounds": 1, "plan_batches": 0, "young_batches": 0},
+}
+
+
+def upgraded_record(algorithm: str, record: Values | None, arguments: Mapping[str, Any], today: Values) -> dict:
+    """The result has the stored version, and a value for each of today's keys.
+
+    :param record: None if the file is from before recipes were stored
+    :param arguments: those of the constructor, as they were stored
+    """
+    family = "EVPG" if algorithm == "Reinforce" else algorithm
+    if record is None:
+        record = {"version": 1, **_UNRECORDED[family]}
+        if family == "EVAC" and arguments.get("ent_coef") is not None:
+            record = {**record, "log_barrier": 0.0}
+    values = {**_BEFORE_ADDED[family], **record} if record["version"] < today["version"] else record
+    return {key: values.get(key, default) for key, default in today.items()}
+
+
+def upgraded_changes(algorithm: str, changes: Values | None, record: Values | None, today: Values) -> dict | None:
+    """This gives a stored ``recipe`` argument under today's keys, and warns of any change that can have no effect now.
+
+    :param record: the one that was stored beside it
+    """
+    lost = sorted((changes or {}).keys() - today.keys())
+    if lost:
+        warnings.warn(f"The stored recipe sets {', '.join(lost)}, which {algorithm} no longer has.", stacklevel=2)
+    return {key: value for key, value in (changes or {}).items() if key in today} or None
