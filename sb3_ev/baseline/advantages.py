@@ -23,15 +23,10 @@ def gae(segments: Segments, values: np.ndarray, gamma: float, gae_lambda: float)
     return discounted_sums(errors, segments.lengths, gamma * gae_lambda)
 
 
-def standardized(advantages: np.ndarray, clip: float, values: np.ndarray | float = 0.0) -> np.ndarray:
-    """With a mean of zero and a size of about one, or all zero if they do not differ.
-
-    :param clip: where they are cut off, in standard deviations. 0 cuts none.
-    """
+def standardized(advantages: np.ndarray, values: np.ndarray | float = 0.0) -> np.ndarray:
+    """Return them with a mean of zero and a size of one, or all zero if they do not differ."""
     centred = advantages - advantages.mean()
-    if (std := centred.std()) <= _ROUNDING * max(np.abs(values).mean(), np.abs(advantages).mean()):
+    std = centred.std()
+    if std <= _ROUNDING * max(np.abs(values).mean(), np.abs(advantages).mean()):
         return np.zeros(len(advantages))
-    if not clip:
-        return centred / std
-    clipped = (centred / std).clip(-clip, clip)
-    return clipped - clipped.mean()
+    return centred / std

@@ -5,6 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+#: An earlier batch's weight is multiplied by this at each update.
+_MEMORY = 0.8
+#: This stands for sigma until returns have differed, so that the first signal beats the net's noise.
+_INITIAL_STD = 0.1
 _FORGOTTEN_WEIGHT = 1e-12
 _ROUNDING = 1e-9
 
@@ -40,9 +44,7 @@ class Centring:
         #: The size of the first nonzero returns. Being fixed from then on, it only scales the step size.
         self.unit = 0.0
 
-    def targets(
-        self, returns: np.ndarray, times: np.ndarray, initial_std: float, groups: np.ndarray | None = None
-    ) -> Targets:
+    def targets(self, returns: np.ndarray, times: np.ndarray, groups: np.ndarray | None = None) -> Targets:
         """Centre a batch. ``times`` gives each step's index within its episode. Changes no statistic.
 
         Nothing that an episode's own group did enters its mean or its scale.
@@ -57,19 +59,19 @@ class Centring:
         others_weight[remembered] += self.weights[times[remembered]]
         means = np.divide(others_sum, others_weight, out=np.zeros(len(times)), where=others_weight > 0)
         unit = self.unit or _size(returns) or 1.0
-        std = (self.mean_square / self.mean_square_weight) ** 0.5 if self.mean_square_weight else initial_std
+        std = (self.mean_square / self.mean_square_weight) ** 0.5 if self.mean_square_weight else _INITIAL_STD
         groups = np.cumsum(times == 0) - 1 if groups is None else groups
         # A lone group has no others to take a unit from, and would teach nothing without one.
         shares = None if self.unit or not groups.any() else _shares(returns / unit, groups)
         return Targets((returns - means) / unit, std, unit, shares)
 
-    def update(self, returns: np.ndarray, times: np.ndarray, targets: Targets, memory: float) -> None:
-        """Remember a batch, after it has been used. Earlier ones' weights are multiplied by ``memory``."""
+    def update(self, returns: np.ndarray, times: np.ndarray, targets: Targets) -> None:
+        """Remember a batch, after it has been used."""
         self.unit = self.unit or _size(returns)
         size = _size(targets.residuals)
         if self.mean_square_weight or size > _ROUNDING:
-            self.mean_square = memory * self.mean_square + size**2
-            self.mean_square_weight = memory * self.mean_square_weight + 1
+            self.mean_square = _MEMORY * self.mean_square + size**2
+            self.mean_square_weight = _MEMORY * self.mean_square_weight + 1
         known = len(self.sums)
         sums = np.bincount(times, returns, minlength=known).astype(float)
         weights = np.bincount(times, minlength=known).astype(float)
@@ -77,7 +79,8 @@ class Centring:
         weights[:known] += self.weights
         # Weights fall with the step index, so this drops a tail that no recent episode reached.
         kept = weights > _FORGOTTEN_WEIGHT
-        self.sums, self.weights = memory * sums[kept], memory * weights[kept]
+        self.sums = _MEMORY * sums[kept]
+        self.weights = _MEMORY * weights[kept]
 
     def state_dict(self) -> dict[str, torch.Tensor]:
         return {name: torch.tensor(value, dtype=torch.float64) for name, value in vars(self).items()}

@@ -1,7 +1,7 @@
 """The per-episode gradients of a batch, with the baseline and without. Training and the probe share them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -15,14 +15,6 @@ from sb3_ev.baseline.group_baseline import GroupBaseline
 from sb3_ev.gradients.scores import Scores, checked_scores
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.support import checks
-
-
-class BaselineRecipe:
-    """What centring and the group baseline read from a recipe."""
-
-    centring_memory: float
-    initial_return_std: float
-    group_memory: float
 
 
 @dataclass(frozen=True)
@@ -69,7 +61,6 @@ class Estimator:
     uses_net: bool = True
     centring: Centring | None = None
     group_baseline: GroupBaseline | None = None
-    recipe: BaselineRecipe = field(default_factory=BaselineRecipe)
 
     def batch(
         self, episodes: Episodes, returns: np.ndarray, times: np.ndarray, groups: np.ndarray | None = None
@@ -82,9 +73,7 @@ class Estimator:
         batch = Batch(episodes, returns, times, self.step_discount**times, groups, Targets(returns), _unchanged)
         by_step = groups.repeat(episodes.lengths) if batch.has_siblings else None
         if self.centring:
-            batch = replace(
-                batch, targets=self.centring.targets(returns, times, self.recipe.initial_return_std, by_step)
-            )
+            batch = replace(batch, targets=self.centring.targets(returns, times, by_step))
         if self.group_baseline and by_step is not None:
             batch = replace(batch, subtract_siblings=self.group_baseline.subtraction(times, by_step))
         return batch
@@ -118,11 +107,9 @@ class Estimator:
         """Update the running statistics, once the batch has been used."""
         if self.group_baseline and batch.has_siblings:
             groups = batch.groups.repeat(batch.episodes.lengths)
-            self.group_baseline.update(
-                self.own_advantages(values, batch), batch.times, groups, self.recipe.group_memory
-            )
+            self.group_baseline.update(self.own_advantages(values, batch), batch.times, groups)
         if self.centring:
-            self.centring.update(batch.returns, batch.times, batch.targets, self.recipe.centring_memory)
+            self.centring.update(batch.returns, batch.times, batch.targets)
 
 
 def _unchanged(advantages: Tensor) -> Tensor:

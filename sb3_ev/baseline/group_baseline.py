@@ -9,10 +9,12 @@ from torch import Tensor
 from sb3_ev.baseline.centring import step_cells
 
 _N_BANDS = 64
+#: An earlier batch's weight in the regression is multiplied by this at each update.
+_MEMORY = 0.95
 
 
 class GroupBaseline:
-    """Subtracts from each advantage a multiple of its siblings' mean at the same step.
+    """The group baseline subtracts from each advantage a multiple of its siblings' mean at the same step.
 
     Siblings drift apart, so the multiple is regressed on earlier batches for each band of steps: the first,
     the next two, the next four and so on. It is 1 until a band has been seen.
@@ -23,7 +25,7 @@ class GroupBaseline:
         self.squares: np.ndarray = np.zeros(_N_BANDS)
 
     def subtraction(self, times: np.ndarray, groups: np.ndarray) -> Callable[[Tensor], Tensor]:
-        """The differentiable map from a batch's advantages to what is left of them.
+        """Return the differentiable map from a batch's advantages to what is left of them.
 
         :param groups: each step's group
         """
@@ -32,7 +34,7 @@ class GroupBaseline:
         cells = torch.as_tensor(step_cells(times, groups))
         return lambda advantages: advantages - weights.to(advantages) * _means(advantages, cells)
 
-    def update(self, advantages: Tensor, times: np.ndarray, groups: np.ndarray, memory: float) -> None:
+    def update(self, advantages: Tensor, times: np.ndarray, groups: np.ndarray, memory: float = _MEMORY) -> None:
         """Remember a batch's advantages, as they were before the subtraction."""
         own = advantages.detach().cpu().double()
         means = _means(own, torch.as_tensor(step_cells(times, groups))).numpy()
@@ -52,7 +54,7 @@ def _bands(times: np.ndarray) -> np.ndarray:
 
 
 def _means(advantages: Tensor, cells: Tensor) -> Tensor:
-    """Each step's mean over the siblings that got as far, or zero if none did."""
+    """Return each step's mean over the siblings that got as far, or zero if none did."""
     cells = cells.to(advantages.device)
     counts = torch.bincount(cells)
     sums = advantages.new_zeros(len(counts)).index_add(0, cells, advantages)

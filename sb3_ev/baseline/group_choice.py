@@ -1,4 +1,4 @@
-"""Whether shared starts pay: the gradient's variance per episode played, with the siblings and without."""
+"""Shared starts pay if the gradient's variance per episode played is lower with the siblings than without."""
 
 from dataclasses import dataclass
 
@@ -14,6 +14,7 @@ _SURE_GROUPS = 16
 _SURE_RATIO = 0.2
 #: Above this share, a verdict for the groups may soon turn.
 _DOUBTFUL_RATIO = 0.6
+_SETTLED_GROUPS = 48
 #: After a verdict against them, groups get a new trial after so many episodes, and four times as many the next time.
 _FIRST_WAIT = 32
 #: What a measurement's weight is multiplied by at each later one.
@@ -25,7 +26,7 @@ _USELESS_GROUPS = 16
 
 @dataclass
 class GroupChoice(Numbers):
-    """The measurements since the latest trial began, and what follows from them.
+    """A choice holds the measurements since the latest trial began, and what follows from them.
 
     :ivar with_siblings: a running sum of variances, each over the sum of its batch's two
     :ivar alone: the same without the siblings
@@ -48,12 +49,18 @@ class GroupChoice(Numbers):
         return self.is_sharing and not self._has_seen(TRIAL_GROUPS if self.ratio < _SURE_RATIO else _SURE_GROUPS)
 
     @property
-    def is_doubtful(self) -> bool:
-        return self.ratio > _DOUBTFUL_RATIO
+    def is_clear(self) -> bool:
+        """Say whether groups pay so well that they need not be measured in every batch."""
+        return not self.is_on_trial and self.ratio <= _DOUBTFUL_RATIO
+
+    @property
+    def is_settled(self) -> bool:
+        """Say whether the verdict is unlikely to turn soon."""
+        return self.is_clear or not self.is_sharing or self.n_groups >= _SETTLED_GROUPS
 
     @property
     def ratio(self) -> float:
-        """The share of the variance that the siblings leave."""
+        """This is the share of the variance that the siblings leave."""
         return self.with_siblings / self.alone if self.alone else 1.0
 
     def verdict(self) -> str:

@@ -1,4 +1,4 @@
-"""The variance of a batch's gradient, per episode played and summed over the policy's parameters."""
+"""The variance of a batch's gradient is measured per episode played and summed over the policy's parameters."""
 
 import math
 
@@ -6,7 +6,44 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sb3_ev.baseline.criteria import Estimate
+from sb3_ev.baseline.estimator import Batch, Estimator, plain_gradients
+from sb3_ev.baseline.group_choice import GroupChoice
+from sb3_ev.gradients.scores import Scores
+
 _ROUNDING_ULPS = 16
+
+
+def measure_variances(
+    estimator: Estimator,
+    batch: Batch,
+    scores: Scores,
+    estimate: Estimate,
+    choice: GroupChoice,
+    judges_groups: bool,
+    is_shown: bool,
+) -> dict[str, float]:
+    """Return the metrics to log. Each variance costs a pass, so it is taken only to judge the groups or to be shown."""
+    judges_groups &= batch.group_size > 1  # One episode without siblings would outweigh the rest.
+    if not (judges_groups or is_shown):
+        return {}
+    variance = group_variance(estimate.gradients.detach(), batch.groups)
+    metrics = {}
+    if judges_groups:
+        # The net is fitted to what siblings leave, so a single episode may be better off without it.
+        own = estimator.own_advantages(scores.evaluation.values.detach(), batch)
+        discounts = torch.as_tensor(batch.discounts).to(own)
+        rivals = (own, torch.as_tensor(batch.targets.residuals).to(own))
+        alone = min(variance_alone(scores.gradients(discounts * each), batch.groups) for each in rivals)
+        choice.add(variance, alone, int(batch.groups.max()) + 1, len(own))
+    if batch.has_siblings and choice.n_groups:
+        metrics["train/group_variance_ratio"] = choice.ratio
+    if is_shown:
+        has_baseline = estimator.uses_net or estimator.centring or batch.has_siblings
+        without = group_variance(plain_gradients(scores, batch), batch.groups) if has_baseline else variance
+        metrics["train/gradient_variance"] = variance * batch.targets.unit**2
+        metrics["train/reduction_ratio"] = reduction_ratio(variance, without)
+    return metrics
 
 
 def group_variance(gradients: Tensor, groups: np.ndarray) -> float:
@@ -24,7 +61,7 @@ def group_variance(gradients: Tensor, groups: np.ndarray) -> float:
 
 
 def variance_alone(gradients: Tensor, groups: np.ndarray) -> float:
-    """What ``group_variance`` would be if no two of these episodes had shared a start."""
+    """Return what ``group_variance`` would be if no two of these episodes had shared a start."""
     second_moment = _squares(gradients) / len(groups)
     sizes = np.bincount(groups)
     if len(sizes) == 1:

@@ -27,9 +27,17 @@ _UNRECORDED: Mapping[str, Values] = {
 }
 #: For a key that a stored record lacks, the value that does what its version did.
 _BEFORE_ADDED: Mapping[str, Values] = {
-    "EVPG": {"scale_observations": False},
-    "EVAC": {"anneal_std": False, "pull_means": False, "fresh_advantages": False, "entropy_bonus": 0.04},
-    "EVQ": {"std_warmup": 0.0, "std_power": 1.0, "sample_rounds": 1, "plan_batches": 0, "young_batches": 0},
+    "EVPG": {"scale_observations": False, "random_walk": False},
+    "EVAC": {"anneal_std": False, "pull_means": False, "entropy_bonus": 0.04},
+    "EVQ": {"std_power": 1.0, "sample_rounds": 1, "plan_batches": 0, "young_batches": 0},
+}
+_RENAMED = {
+    "gaussian_kl": "first_kl",
+    "discrete_kl": "discrete_kl_share",
+    "final_kl_share": "final_annealing",
+    "batch_steps": "first_batch",
+    "pull_means": "bound_pull",
+    "anneal_std": "ceiling_power",
 }
 
 
@@ -44,16 +52,30 @@ def upgraded_record(algorithm: str, record: Values | None, arguments: Mapping[st
         record = {"version": 1, **_UNRECORDED[family]}
         if family == "EVAC" and arguments.get("ent_coef") is not None:
             record = {**record, "log_barrier": 0.0}
-    values = {**_BEFORE_ADDED[family], **record} if record["version"] < today["version"] else record
+    values = record
+    if record["version"] < today["version"]:
+        values = _renamed({**_BEFORE_ADDED[family], **record}, record)
     return {key: values.get(key, default) for key, default in today.items()}
 
 
 def upgraded_changes(algorithm: str, changes: Values | None, record: Values | None, today: Values) -> dict | None:
-    """This gives a stored ``recipe`` argument under today's keys, and warns of any change that can have no effect now.
+    """Return a stored ``recipe`` argument under today's keys, and warn of any change that can have no effect now.
 
     :param record: the one that was stored beside it
     """
-    lost = sorted((changes or {}).keys() - today.keys())
+    changes = _renamed(changes or {}, record or {})
+    lost = sorted(changes.keys() - today.keys())
     if lost:
         warnings.warn(f"The stored recipe sets {', '.join(lost)}, which {algorithm} no longer has.", stacklevel=2)
-    return {key: value for key, value in (changes or {}).items() if key in today} or None
+    return {key: value for key, value in changes.items() if key in today} or None
+
+
+def _renamed(values: Values, record: Values) -> dict[str, float]:
+    renamed = {_RENAMED.get(key, key): value for key, value in values.items()}
+    if "gaussian_kl" in record and values.keys() & {"gaussian_kl", "discrete_kl"}:  # EVQ's was a budget of its own.
+        renamed["discrete_kl_share"] = record["discrete_kl"] / record["gaussian_kl"]
+    if "pull_means" in values:
+        renamed["bound_pull"] = float(values["pull_means"])
+    if "anneal_std" in values:
+        renamed["ceiling_power"] = 0.5 * values["anneal_std"]
+    return renamed

@@ -22,17 +22,11 @@ _MOST_TRIALS = 6.0
 _MOST_HALVINGS = 6
 #: The outputs are multiplied by no more than this at once.
 _MOST_GROWTH = 2.0
-
-
-class CriterionFitRecipe:
-    """What the fit reads from a recipe."""
-
-    rescale_share: float
-    value_step_share: float
-    value_momentum: float
-    value_damping: float
-    value_hidden_damping: float
-    range_floor: float
+#: A step goes this share of the way to the line's minimum.
+_STEP_SHARE = 0.7
+_DAMPING = 0.1
+#: This is multiplied by the variance of the errors and the outputs.
+_HIDDEN_DAMPING = 0.25
 
 
 class CriterionFit:
@@ -50,32 +44,32 @@ class CriterionFit:
         loss: Callable[[Tensor], Tensor],
         error_size: Callable[[Tensor], float],
         is_quadratic: bool,
-        recipe: CriterionFitRecipe,
+        range_floor: float,
     ) -> None:
         self.function = function
         self.loss = loss
         self.error_size = error_size
         self.is_quadratic = is_quadratic
-        self.recipe = recipe
+        self.range_floor = range_floor
         self._chunks = function.prepare(steps).chunks(function.policy)
 
-    def rescale(self, values: Tensor) -> float:
-        """Scale the net's outputs, which are ``values``, towards the best multiple. It gives the loss before that.
+    def rescale(self, values: Tensor, share: float) -> float:
+        """Scale the net's outputs, ``values``, a share of the way to their best multiple. Return the loss before.
 
         A step fits the noise of its own batch too. On the next batch that part is of no use, and so it shrinks.
         """
         loss, slopes = self._loss_and_slopes(values)
-        if self.function.can_shift and self.recipe.rescale_share:
+        if self.function.can_shift and share:
             fall = (slopes @ values).item()
             curvature = self._loss_at(0 * values) - loss + fall
             best = 1 - fall / (2 * curvature) if curvature > 0 else 1.0
-            factor = 1 + self.recipe.rescale_share * (min(max(best, 0), _MOST_GROWTH) - 1)
+            factor = 1 + share * (min(max(best, 0), _MOST_GROWTH) - 1)
             if self.is_quadratic or self._loss_at(factor * values) < loss:
                 self.function.scale(factor)
         return loss
 
-    def step(self, earlier: Gradients) -> Gradients:
-        """Take one step, whose direction keeps a share of the earlier one's. It gives that direction."""
+    def step(self, earlier: Gradients, momentum: float) -> Gradients:
+        """Take one step, whose direction keeps a share of the earlier one's. Return that direction."""
         function = self.function
         sizes = [len(chunk.actions) for chunk in self._chunks]
         kfac = KFAC(function.policy, function.parameters, sum(sizes))
@@ -101,11 +95,10 @@ class CriterionFit:
             gradient.add(outputs, part)
         gradients = gradient.total()
         set_gradients("baseline", function.parameters, gradients)
-        hidden = self.recipe.value_hidden_damping * (size**2 + values.var(correction=0).item())
-        damping = self.recipe.value_damping
-        direction = kfac.inverse(Damping(damping, damping, hidden, 0, range_floor=self.recipe.range_floor))(gradients)
+        hidden = _HIDDEN_DAMPING * (size**2 + values.var(correction=0).item())
+        direction = kfac.inverse(Damping(_DAMPING, _DAMPING, hidden, self.range_floor))(gradients)
         for parameter in direction.keys() & earlier.keys():
-            direction[parameter] = direction[parameter].add(earlier[parameter], alpha=self.recipe.value_momentum)
+            direction[parameter] = direction[parameter].add(earlier[parameter], alpha=momentum)
         self._search(direction, -_TRIAL * size, values, loss, slopes)
         return direction
 
@@ -117,7 +110,7 @@ class CriterionFit:
         fall = -(slopes @ (tried - values)).item()
         curvature = self._loss_at(tried) - loss + fall
         best = fall / (2 * curvature) if curvature > 0 else math.inf
-        multiple = min(self.recipe.value_step_share * best, _MOST_TRIALS)
+        multiple = min(_STEP_SHARE * best, _MOST_TRIALS)
         for _ in range(_MOST_HALVINGS if fall > 0 and math.isfinite(curvature) else 0):
             move_along(start, direction, trial * multiple)
             if self.is_quadratic or self._loss_at(self._outputs()) < loss:

@@ -24,18 +24,13 @@ from sb3_ev.rollout.storage.segments import Segments
 _ROUNDING = 1e-6
 # The line search. Each layer's step alone would close the gap, so it tries a part of their sum, and trusts the parabola
 # only up to some multiple of that.
-_TRIAL, _FURTHEST = 0.3, 3.0
-
-
-class ValueFitRecipe:
-    """What a value fit reads from a recipe."""
-
-    value_input_damping: float
-    value_output_damping: float
-    value_hidden_damping: float
-    range_floor: float
-    value_step_share: float
-    shift_values: bool
+_TRIAL = 0.3
+_FURTHEST = 3.0
+#: A step goes this share of the way to the line's minimum.
+_STEP_SHARE = 0.85
+_OUTPUT_DAMPING = 0.1
+#: This is multiplied by the targets' variance.
+_HIDDEN_DAMPING = 0.015
 
 
 @dataclass(frozen=True)
@@ -47,24 +42,21 @@ class SecondLoss:
     share: float
 
 
+@dataclass
 class ValueFit:
-    """Steps on several samples. K-FAC's factors are measured on the first."""
+    """A fit takes steps on several samples. K-FAC's factors are measured on the first."""
 
-    def __init__(
-        self,
-        function: ValueFunction,
-        recipe: ValueFitRecipe,
-        gamma: float,
-        td_lambda: float,
-        second: SecondLoss | None = None,
-    ) -> None:
-        self.function, self.recipe, self.second = function, recipe, second
-        self.gamma, self.td_lambda = gamma, td_lambda
-        self._solve: Callable[[Gradients], Gradients] | None = None
+    function: ValueFunction
+    gamma: float
+    td_lambda: float
+    input_damping: float
+    range_floor: float
+    second: SecondLoss | None = None
+    _solve: Callable[[Gradients], Gradients] | None = None
 
     def step(self, sample: Segments) -> None:
         """Compute the targets anew, then step towards them."""
-        function, recipe = self.function, self.recipe
+        function = self.function
         chunks = sample.rows.chunks(function.policy)
         kfac = None if self._solve else KFAC(function.policy, function.parameters, len(sample.rows.actions))
 
@@ -77,7 +69,8 @@ class ValueFit:
         values = self.values(sample) if kept is None else _as_array(kept)
         residuals, shift = self._levelled(sample, values)
         values += shift
-        if (size := np.sqrt(np.square(residuals).mean())) <= _ROUNDING * np.abs(values).mean():
+        size = np.sqrt(np.square(residuals).mean())
+        if size <= _ROUNDING * np.abs(values).mean():
             function.shift(shift)
             return
         loss = _Loss(residuals / size, self.second)
@@ -94,8 +87,8 @@ class ValueFit:
         set_gradients("baseline", function.parameters, gradients)
         if kfac:
             variance = float((values[sample.step_rows] + residuals).var()) + (_ROUNDING * size) ** 2
-            shares = recipe.value_input_damping, recipe.value_output_damping, recipe.value_hidden_damping * variance
-            self._solve = kfac.inverse(Damping(*shares, input_floor=0, range_floor=recipe.range_floor))
+            damping = Damping(self.input_damping, _OUTPUT_DAMPING, _HIDDEN_DAMPING * variance, self.range_floor)
+            self._solve = kfac.inverse(damping)
         assert self._solve is not None
         direction = self._solve(gradients)
 
@@ -104,7 +97,7 @@ class ValueFit:
         trial = -_TRIAL * size
         move_along(start, direction, trial)
         change = (self.values(sample) - values)[sample.step_rows] / size
-        multiple = min(recipe.value_step_share * loss.best_multiple(change), _FURTHEST)
+        multiple = min(_STEP_SHARE * loss.best_multiple(change), _FURTHEST)
         move_along(start, direction, trial * multiple)
 
     @torch.no_grad()
@@ -112,13 +105,13 @@ class ValueFit:
         return _as_array(torch.cat(list(map(self.function, sample.rows.chunks(self.function.policy)))))
 
     def _levelled(self, sample: Segments, values: np.ndarray) -> tuple[np.ndarray, float]:
-        """The residuals, once all values are shifted towards where they average zero, and that shift.
+        """Return the residuals, once all values are shifted towards where they average zero, and that shift.
 
         The targets move with the values, so ordinary steps would need about 1 / (1 - gamma) rounds to get there.
         """
         residuals = gae(sample, values, self.gamma, self.td_lambda)
         per_unit = discounted_sums(1 - self.gamma * sample.continues, sample.lengths, self.gamma * self.td_lambda)
-        if not (self.recipe.shift_values and self.function.can_shift) or per_unit.mean() < 1e-3:
+        if not self.function.can_shift or per_unit.mean() < 1e-3:
             return residuals, 0.0
         # It is least squares that asks for this, so it goes as far as its share of the loss.
         shift = residuals.mean() / per_unit.mean() * (1 - self.second.share if self.second else 1)
@@ -129,7 +122,10 @@ class _Loss:
     """Least squares and the second loss, each over its present size, as a function of residuals of size one."""
 
     def __init__(self, residuals: np.ndarray, second: SecondLoss | None) -> None:
-        self.residuals, self.second, self._second_weight, self._share = residuals, second, 0.0, 0.0
+        self.residuals = residuals
+        self.second = second
+        self._second_weight = 0.0
+        self._share = 0.0
         self.slopes = 2 * residuals / len(residuals)
         if second is None:
             return
@@ -138,14 +134,16 @@ class _Loss:
         (slopes,) = torch.autograd.grad(loss, leaf, allow_unused=True)
         if slopes is None:
             set_gradients("baseline", [], {})
-        self._second_loss, self._second_slopes = loss.item(), slopes.numpy()
+        self._second_loss = loss.item()
+        self._second_slopes = slopes.numpy()
         if self._second_loss != 0:
-            self._share, self._second_weight = second.share, second.share / abs(self._second_loss)
+            self._share = second.share
+            self._second_weight = second.share / abs(self._second_loss)
             self.slopes *= 1 - second.share
             self.slopes[: second.n_steps] += self._second_weight * self._second_slopes
 
     def best_multiple(self, change: np.ndarray) -> float:
-        """The multiple of a change of the values at which a parabola through the loss is lowest, or zero."""
+        """Return the multiple of a change of the values at which a parabola through the loss is lowest, or zero."""
         if not np.isfinite(change).all():
             return 0.0
         second_derivative = (1 - self._share) * np.square(change).mean()

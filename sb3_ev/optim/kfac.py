@@ -43,8 +43,7 @@ class Damping:
 
     :ivar hidden: added to the outputs' factor of each earlier layer, as a share of the last layer's. Without it
         those layers would take huge steps while the last one is near zero.
-    :ivar input_floor: an observation's damping never falls below this share of the median one's
-    :ivar range_floor: nor below the square of this share of its own range
+    :ivar range_floor: an observation's variance counts as at least the square of this share of its range
     :ivar least: the least that the last layer's factor counts as
     :ivar units: of the last layer's outputs, if they have any. Its factor is measured in these.
     """
@@ -52,10 +51,9 @@ class Damping:
     inputs: float
     outputs: float
     hidden: float
-    input_floor: float
+    range_floor: float = 0.0
     least: float = _TINY
     units: Tensor | None = None
-    range_floor: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -186,10 +184,8 @@ class KFAC:
         varying = variances > _CONSTANT * mean.square() + _TINY
         if layer in self._first_layers and varying.any():
             # Each observation is damped by its own variance, so that its unit makes no difference.
-            sizes = variances + damping.input_floor * variances[varying].median()
-            if damping.range_floor:
-                sizes = sizes.maximum((damping.range_floor * self._ranges[layer]).square())
-            sizes = sizes if damping.input_floor else sizes.where(varying, 1 + mean.square())
+            sizes = variances.maximum((damping.range_floor * self._ranges[layer]).square())
+            sizes = sizes.where(varying, 1 + mean.square())
         else:
             sizes = variances.mean() + 1e-5
         solve_inputs = inputs.inverse(damping.inputs * sizes)

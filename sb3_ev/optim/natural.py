@@ -21,24 +21,25 @@ from sb3_ev.optim.trust_region import LineSearch
 from sb3_ev.policies.distributions import ActionDistributions, head_gives_the_mean
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.kinds import Policy
-from sb3_ev.policies.spaces import NO_BOUND, action_units
+from sb3_ev.policies.spaces import used_range
 
 #: From the policy's distributions at some rows of a batch to those rows' part of what the step ascends.
 Objective = Callable[[ActionDistributions, slice], Tensor]
 
 # A saturated policy has no curvature, and no length that would fill the budget. These two keep its step finite.
-_LEAST_FISHER, _MOST_GROWTH = 1e-4, 4.0
+_LEAST_FISHER = 1e-4
+_MOST_GROWTH = 4.0
+#: A step may come out at so many budgets.
+KL_TOLERANCE = 1.5
 
 
 class NaturalStepRecipe:
-    """What the natural step reads from a recipe."""
+    """The natural step reads these from a recipe."""
 
     input_damping: float
     output_damping: float
     hidden_damping: float
-    input_floor: float = 0.0
-    range_floor: float = 0.0
-    kl_tolerance: float
+    range_floor: float
 
 
 @dataclass(frozen=True)
@@ -51,22 +52,21 @@ class NaturalStep:
     gradient_norm: float
     #: Multiplies a gradient by F^-1.
     solve: Callable[[Gradients], Gradients]
-    recipe: NaturalStepRecipe
 
     def take(self, budget: float) -> float:
-        """Gives the KL divergence of the step, or zero if none was taken."""
+        """Take the step. Return its KL divergence, or zero if none was taken."""
         return self.search(budget)[1]
 
     def search(self, budget: float) -> tuple[float, float]:
-        """The same, with the step's length before its divergence."""
+        """Take the step. Return its length and its KL divergence."""
         if not (0 < self.slope < math.inf and budget > 0):
             return 0.0, 0.0
-        guess, limit = math.sqrt(2 * budget / self.slope), self.recipe.kl_tolerance * budget
-        return self.line.search(guess, budget, limit, _MOST_GROWTH)
+        guess = math.sqrt(2 * budget / self.slope)
+        return self.line.search(guess, budget, KL_TOLERANCE * budget, _MOST_GROWTH)
 
 
 def score_objective(weights: np.ndarray, entropy_weights: np.ndarray, barrier: float = 0.0) -> Objective:
-    """The sum over t of ``weights[t] * log_prob_t + entropy_weights[t] * entropy_t``. Both are (steps,).
+    """Return the sum over t of ``weights[t] * log_prob_t + entropy_weights[t] * entropy_t``. Both are (steps,).
 
     :param barrier: the weight of the mean log-probability of all discrete choices. Unlike the entropy's, its pull
         on a choice does not vanish as the choice grows rare, so an early mistake can still be undone.
@@ -74,9 +74,9 @@ def score_objective(weights: np.ndarray, entropy_weights: np.ndarray, barrier: f
     both = torch.as_tensor(np.stack([weights, entropy_weights]))
 
     def objective(distributions: ActionDistributions, rows: slice) -> Tensor:
-        log_probs, entropies = distributions.log_probs, distributions.entropies
+        log_probs = distributions.log_probs
         of_rows = both[:, rows].to(log_probs)
-        total = of_rows[0] @ log_probs + of_rows[1] @ entropies
+        total = of_rows[0] @ log_probs + of_rows[1] @ distributions.entropies
         return total + barrier / len(weights) * distributions.mean_log_probs() if barrier else total
 
     return objective
@@ -85,14 +85,13 @@ def score_objective(weights: np.ndarray, entropy_weights: np.ndarray, barrier: f
 def with_bound_pull(
     objective: Objective, space: spaces.Space, weight: float, units: np.ndarray | None = None
 ) -> Objective:
-    """Less the weight times each Gaussian mean's squared distance from the bounds, over its std and half the range.
+    """Subtract the weight times each Gaussian mean's squared distance from the bounds, over its std and its unit.
 
     Far outside them every action is clipped to the same one, and nothing else could lead the mean back.
     """
     if not (weight and isinstance(space, spaces.Box)):
         return objective
-    units = action_units(space, NO_BOUND)[1] if units is None else units
-    limits = np.stack([space.low.ravel(), space.high.ravel(), units])
+    limits = np.stack([space.low.ravel(), space.high.ravel(), used_range(space, units)[1]])
 
     def pulled(distributions: ActionDistributions, rows: slice) -> Tensor:
         total = objective(distributions, rows)
@@ -115,14 +114,16 @@ def natural_step(
     sample: Episodes | None = None,
     units: np.ndarray | None = None,
 ) -> NaturalStep:
-    """The step up an objective. F is measured on the steps' actions, which must be draws of this policy.
+    """Prepare the step up an objective. F is measured on the steps' actions, which must be draws of this policy.
 
     :param n_earlier: see ``LineSearch``
     :param sample: F is measured on these in place of the steps
     :param units: of a Gaussian's dimensions, if they are not half their ranges
     """
     kfac = KFAC(policy, parameters, len((sample or steps).actions), _known_fisher(policy))
-    gradient, before, rows = GradientSum(parameters), [], slice(0, 0)
+    gradient = GradientSum(parameters)
+    before = []
+    rows = slice(0, 0)
     for chunk in sample.chunks(policy) if sample else ():
         with kfac.watching():
             kfac.add(ActionDistributions(policy, chunk).log_probs)
@@ -142,7 +143,7 @@ def natural_step(
     direction = solve(ascent)
     start = {parameter: parameter.detach().clone() for parameter in direction}
     line = LineSearch(policy, before, start, direction, n_earlier)
-    return NaturalStep(line, inner_product(ascent, direction), norm, solve, recipe)
+    return NaturalStep(line, inner_product(ascent, direction), norm, solve)
 
 
 def inner_product(gradients: Gradients, direction: Gradients) -> float:
@@ -159,6 +160,7 @@ def _damping(policy: Policy, recipe: NaturalStepRecipe, given_units: np.ndarray 
     units = None
     space = policy.action_space
     if isinstance(space, spaces.Box) and head_gives_the_mean(policy):
-        units = torch.as_tensor(action_units(space, NO_BOUND)[1] if given_units is None else given_units)
-    shares = recipe.input_damping, recipe.output_damping, recipe.hidden_damping, recipe.input_floor
-    return Damping(*shares, _LEAST_FISHER, units, recipe.range_floor)
+        units = torch.as_tensor(used_range(space, given_units)[1])
+    return Damping(
+        recipe.input_damping, recipe.output_damping, recipe.hidden_damping, recipe.range_floor, _LEAST_FISHER, units
+    )

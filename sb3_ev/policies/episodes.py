@@ -112,11 +112,11 @@ class Episodes:
         return replace(self, lengths=[(length + i) // count for length, count in counts for i in range(count)])
 
     @property
-    def _has_images(self) -> bool:
+    def has_images(self) -> bool:
         return any(tensor.dim() > 3 for tensor in entries(self.observations))
 
     def steps_per_chunk(self, policy: Policy) -> int:
-        tensors, budget = entries(self.observations), _CHUNK_PIXELS if self._has_images else _CHUNK_ENTRIES
+        tensors, budget = entries(self.observations), _CHUNK_PIXELS if self.has_images else _CHUNK_ENTRIES
         width = sum(tensor.shape[1:].numel() for tensor in tensors) + _one_hot_width(policy.observation_space)
         return max(1, budget // max(1, width))
 
@@ -128,7 +128,7 @@ class Episodes:
         if n_steps <= most:
             return [self]
         owners, bounds = self.owners(), {*range(0, n_steps, most), n_steps}
-        if self._has_images:
+        if self.has_images:
             bounds.add(n_steps - n_steps % most % _ROUND_IMAGES)
         parts = [slice(*ends) for ends in pairwise(sorted(bounds))]
         return [self.select(rows, np.unique(owners[rows], return_counts=True)[1].tolist()) for rows in parts]

@@ -10,16 +10,11 @@ from torch import Tensor, nn
 
 from sb3_ev.policies.distributions import head_gives_the_mean
 from sb3_ev.policies.kinds import Policy, is_from_sb3
-from sb3_ev.policies.spaces import NO_BOUND, action_units
+from sb3_ev.policies.spaces import action_units, used_range
 
-
-class ActionScalingRecipe:
-    """What ``scale_to_actions`` reads from a recipe."""
-
-    scale_actions: bool
-    initial_std: float
-    full_std_dimensions: float
-    least_initial_std: float
+#: With more dimensions than this each starts with less noise, since their joint noise would throw a body on its back.
+_FULL_STD_DIMENSIONS = 3
+_LEAST_INITIAL_STD = 0.25
 
 
 def is_as_sb3_made_it(policy: Policy, layer: nn.Module) -> bool:
@@ -43,20 +38,24 @@ def zero_value_head(policy: Policy, critic: set[Tensor]) -> None:
 
 
 @torch.no_grad()
-def scale_to_actions(policy: Policy, recipe: ActionScalingRecipe, with_noise: bool) -> None:
-    """Start a Gaussian policy in the middle of the actions' range."""
-    head, log_std = getattr(policy, "action_net", None), getattr(policy, "log_std", None)
+def scale_to_actions(policy: Policy, initial_std: float | None) -> None:
+    """Start a Gaussian policy in the middle of the actions' range.
+
+    :param initial_std: as a share of half that range. None leaves the noise as it is.
+    """
+    head = getattr(policy, "action_net", None)
+    log_std = getattr(policy, "log_std", None)
     if not isinstance(policy.action_space, spaces.Box) or policy.squash_output or type(head) is not nn.Linear:
         return
-    if not (recipe.scale_actions and is_as_sb3_made_it(policy, head)):
+    if not is_as_sb3_made_it(policy, head):
         return
-    units = action_units(policy.action_space, NO_BOUND)
+    units = action_units(policy.action_space)
     middle, half = (torch.as_tensor(part).to(head.weight) for part in units)
     if head.bias is not None and head.bias.shape == half.shape and head_gives_the_mean(policy):
         head.weight.mul_(half[:, None])
         head.bias.mul_(half).add_(middle)
-    if with_noise and isinstance(log_std, Tensor) and log_std.shape == half.shape:
-        log_std.copy_((starting_std(recipe, len(half)) * half).log())
+    if initial_std and isinstance(log_std, Tensor) and log_std.shape == half.shape:
+        log_std.copy_((_std_share(initial_std, len(half)) * half).log())
 
 
 def can_scale_actions(policy: Policy, untouched: Collection[Tensor]) -> bool:
@@ -79,9 +78,8 @@ def shrink_actions(policy: Policy, mean: np.ndarray, shares: np.ndarray, with_no
         policy.log_std.add_(factors.log())
 
 
-def starting_std(recipe: ActionScalingRecipe, n_dimensions: int) -> float:
-    """As a share of half the range. The joint noise of many dimensions would throw a body on its back."""
-    return max(recipe.initial_std * min(1, recipe.full_std_dimensions / n_dimensions), recipe.least_initial_std)
+def _std_share(initial_std: float, n_dimensions: int) -> float:
+    return max(initial_std * min(1, _FULL_STD_DIMENSIONS / n_dimensions), _LEAST_INITIAL_STD)
 
 
 def can_forget_actions(policy: Policy) -> bool:
@@ -90,12 +88,16 @@ def can_forget_actions(policy: Policy) -> bool:
 
 
 @torch.no_grad()
-def forget_actions(policy: Policy, recipe: ActionScalingRecipe, log_std_init: float | None) -> None:
-    """Have the policy act as a new one does. Its hidden layers and its value net stay."""
+def forget_actions(policy: Policy, units: np.ndarray | None, initial_std: float, log_std_init: float | None) -> None:
+    """Give a policy the last layer and the noise of a new one, in the units that its actions were started in."""
     for parameter in policy.action_net.parameters():
         parameter.zero_()
     log_std = getattr(policy, "log_std", None)
     is_learned = isinstance(log_std, Tensor) and log_std.requires_grad
     if is_learned and log_std_init is not None:
         policy.log_std.fill_(log_std_init)
-    scale_to_actions(policy, recipe, with_noise=is_learned and log_std_init is None)
+    sets_noise = is_learned and log_std_init is None
+    scale_to_actions(policy, initial_std if sets_noise else None)
+    space = policy.action_space
+    if units is not None and isinstance(space, spaces.Box):
+        shrink_actions(policy, used_range(space, units)[0], units / action_units(space)[1], sets_noise)

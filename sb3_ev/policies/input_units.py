@@ -18,14 +18,10 @@ from sb3_ev.policies.initialization import is_as_sb3_made_it
 from sb3_ev.policies.kinds import Policy
 from sb3_ev.policies.statistics import FeatureStatistics
 
-
-class InputUnitsRecipe:
-    """What ``InputUnits`` reads from a recipe."""
-
-    range_floor: float
-    input_std: float
-    first_bias_std: float
-    unit_growth: float
+#: Without biases, tanh on centred inputs could make only odd functions.
+_FIRST_BIAS_STD = 0.5
+#: An input's weights shrink once its std has grown so many times.
+_MOST_GROWTH = 4.0
 
 
 class InputUnits:
@@ -36,7 +32,7 @@ class InputUnits:
         self._scaled_for: dict[str, Tensor] = {}
 
     def standardize(
-        self, policy: Policy, steps: Episodes, recipe: InputUnitsRecipe, untouched: Collection[Tensor]
+        self, policy: Policy, steps: Episodes, input_std: float, range_floor: float, untouched: Collection[Tensor]
     ) -> None:
         """Have first layers see each input standardized by its own statistics. Images and categories have no unit.
 
@@ -48,14 +44,15 @@ class InputUnits:
             return
         heads = {getattr(policy, name, None) for name in ("action_net", "value_net")}
         for name, inputs in _first_layers(policy, steps.chunks(policy)[0]).items():
-            weight, bias = _input_parameters(layer := policy.get_submodule(name))
+            layer = policy.get_submodule(name)
+            weight, bias = _input_parameters(layer)
             if weight is None or weight not in untouched or not is_as_sb3_made_it(policy, layer):
                 continue
             own = self._statistics[name] = FeatureStatistics(inputs.shape[1]).update(inputs)
-            self._scaled_for[name] = torch.stack([own.mean, own.inverse_units(recipe.range_floor)])
-            weight.data.mul_((recipe.input_std * self._scaled_for[name][1]).to(weight))
+            self._scaled_for[name] = torch.stack([own.mean, own.inverse_units(range_floor)])
+            weight.data.mul_((input_std * self._scaled_for[name][1]).to(weight))
             if bias is not None:
-                noise = recipe.first_bias_std * torch.randn_like(bias) * (layer not in heads)
+                noise = _FIRST_BIAS_STD * torch.randn_like(bias) * (layer not in heads)
                 bias.data.add_(noise - weight.data @ own.mean.to(weight))
 
     @contextmanager
@@ -72,25 +69,29 @@ class InputUnits:
             yield
 
     @torch.no_grad()
-    def follow(self, policy: Policy, recipe: InputUnitsRecipe) -> None:
+    def follow(self, policy: Policy, range_floor: float) -> None:
         """An input that was quiet at first would saturate a layer once it varies, so its weights shrink then."""
         for name, layer in self._layers(policy):
-            statistics, (mean, then) = self._statistics[name], self._scaled_for[name]
-            now, (weight, bias) = statistics.inverse_units(recipe.range_floor), _input_parameters(layer)
-            grown = (then > recipe.unit_growth * now) & (now > 0)
+            statistics = self._statistics[name]
+            mean, then = self._scaled_for[name]
+            now = statistics.inverse_units(range_floor)
+            weight, bias = _input_parameters(layer)
+            grown = (then > _MOST_GROWTH * now) & (now > 0)
             if grown.any() and weight is not None and weight.shape[1] == len(now):
                 removed = weight * torch.where(grown, 1 - now / then, 0).to(weight)
                 weight.sub_(removed)
                 if bias is not None:
                     bias.add_(removed @ mean.to(weight))
             fresh = grown | (then == 0)
-            mean[fresh], then[fresh] = statistics.mean[fresh], now[fresh]
+            mean[fresh] = statistics.mean[fresh]
+            then[fresh] = now[fresh]
 
     def _layers(self, policy: Policy) -> Iterable[tuple[str, nn.Module]]:
         return [each for each in policy.named_modules() if each[0] in self._statistics] if self._statistics else ()
 
     def forget(self) -> None:
-        self._statistics, self._scaled_for = {}, {}
+        self._statistics = {}
+        self._scaled_for = {}
 
     def state_dict(self) -> dict[str, dict[str, Tensor]]:
         return {

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from gymnasium import spaces
 
-from sb3_ev.policies.spaces import NO_BOUND, action_units
+from sb3_ev.policies.spaces import action_units, used_range
 
 #: A round plays so many scales, and doing nothing. If none of them will do, the next round goes on below them.
 _N_SCALES = 6
@@ -23,6 +23,8 @@ _MOST_STARTS = 8
 _WIDE = 100
 #: Where nothing beats doing nothing, a wide range shrinks until an action costs less than so many times that return.
 _RUINOUS = 10.0
+#: A return may be so far below the best, as a multiple of the best one's size or gain.
+_TOLERANCE = 1.5
 
 
 class ActionScales:
@@ -30,7 +32,7 @@ class ActionScales:
 
     def __init__(self, space: spaces.Box) -> None:
         self.space = space
-        self.middle, self.half = action_units(space, NO_BOUND)
+        self.middle, self.half = action_units(space)
         self.nothing = np.clip(0, space.low, space.high).astype(float).ravel()
         is_lopsided = np.abs(self.middle - self.nothing) >= self.half / 2
         #: The dimensions that are searched. A range about zero shows no scale to constant actions unless it is wide.
@@ -44,8 +46,7 @@ class ActionScales:
 
     def start(self, scale: int) -> tuple[np.ndarray, np.ndarray]:
         """The policy's first mean, and the unit of its noise and its last layer."""
-        shares = np.where(self.searched, _RATIO**-scale, 1.0)
-        return self.nothing + shares * (self.middle - self.nothing), shares * self.half
+        return used_range(self.space, np.where(self.searched, _RATIO**-scale, 1.0) * self.half)
 
 
 @dataclass
@@ -66,11 +67,8 @@ class StartSearch:
         first = self.round * _N_SCALES
         return [np.inf, *range(first, first + _N_SCALES)][len(self.returns) % GROUP_SIZE :]
 
-    def add(self, returns: list[float], n_steps: int, candidates: ActionScales, tolerance: float) -> None:
-        """Take in the returns of the first few of ``scales``, and decide if that can be done.
-
-        :param tolerance: how far below the best a return may be, as a multiple of the best one's size or gain
-        """
+    def add(self, returns: list[float], n_steps: int, candidates: ActionScales) -> None:
+        """Take in the returns of the first few of ``scales``, and decide if that can be done."""
         self.returns += returns
         self.n_steps += n_steps
         n_starts, leftover = divmod(len(self.returns), GROUP_SIZE)
@@ -78,7 +76,7 @@ class StartSearch:
             return
         nothing, *others = np.reshape(self.returns, (-1, GROUP_SIZE)).mean(0)
         best = max(others)
-        least = best - tolerance * max(best - nothing, abs(best))
+        least = best - _TOLERANCE * max(best - nothing, abs(best))
         if best <= nothing:
             least = nothing - _RUINOUS * abs(nothing)
             is_wide = candidates.half[candidates.searched].max() >= _WIDE

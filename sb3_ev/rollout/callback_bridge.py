@@ -1,7 +1,7 @@
 """Shows callbacks the steps as SB3's own algorithms do, though some environments may rest."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from typing import Any, cast
 
@@ -22,9 +22,11 @@ from stable_baselines3.common.vec_env import VecEnv
 from sb3_ev.policies.episodes import Episodes, Observations, as_tensors, entries, map_observations
 from sb3_ev.policies.evaluation import DeferredDistribution, distribution_attribute, evaluate
 from sb3_ev.policies.kinds import is_from_sb3
-from sb3_ev.rollout.collector import Collector, Step
+from sb3_ev.rollout.collector import Collector, Step, StepListener
 from sb3_ev.rollout.envs.masks import MASK_METHOD, read_masks
 from sb3_ev.rollout.envs.steppers import Info
+from sb3_ev.rollout.envs.wrapping import statistics_restorer
+from sb3_ev.support.checks import NotFiniteError
 
 _END_OF_EPISODE = ("episode", "terminal_observation", "is_success")
 
@@ -139,6 +141,26 @@ class _RestingInfo(Info):
         if key in _END_OF_EPISODE:
             raise KeyError(key)
         return self.last[key]
+
+
+@contextmanager
+def playing(model: BaseAlgorithm, collector: Collector, callback: BaseCallback) -> Iterator[StepListener | None]:
+    """Keep a model's counts in step with a collector, and yield what shows its steps to the callback."""
+    offset = model.num_timesteps - collector.n_steps
+    restore_statistics = statistics_restorer(collector.env)
+    is_broken = False
+    try:
+        yield CallbackBridge(model, collector, callback) if needs_steps(callback) else None
+    except NotFiniteError:
+        # The next batch starts from a reset, with the statistics that VecNormalize had before this one.
+        is_broken = True
+        restore_statistics()
+        raise
+    finally:
+        collector.stepper.publish()
+        model.num_timesteps = offset + collector.n_steps
+        model._last_obs = None if is_broken else map_observations(np.array, collector.stepper.observations)
+        model._last_episode_starts = np.logical_not(collector.mid_episode)
 
 
 class CallbackBridge:

@@ -29,6 +29,15 @@ class Step(NamedTuple):
     infos: list[Info]
 
 
+class Stretch(NamedTuple):
+    """A stretch is the steps up to an episode's end, with the last one's dones and infos."""
+
+    n_steps: int
+    dones: list[bool]
+    infos: list[Info]
+    goes_on: bool
+
+
 #: Sees each step, and may change its rewards. False stops the play.
 StepListener = Callable[[Step], bool]
 #: Gets the last info of an episode.
@@ -45,8 +54,6 @@ class Collector:
     """
 
     sampler: Sampler
-    #: What ``_play_until_done`` would have given, had a listener not stopped it.
-    stopped_at: tuple[int, list[bool], list[Info]]
     #: Whether an environment may stand still while the others step.
     rests = False
 
@@ -69,17 +76,22 @@ class Collector:
         if is_maskable(type(policy)):
             require_masks(self.env)
         self.sampler = make_sampler(policy, self.env.num_envs)
-        self._clip = _action_clipper(policy)
+        self._clip = action_clipper(policy)
 
     def _play_until_done(
         self, indices: list[int], max_steps: int, record: Recorder, on_step: StepListener | None
-    ) -> tuple[int, list[bool], list[Info]] | None:
-        """Step until some episode ends. Gives the step count and the last dones and infos, or None if stopped."""
-        stepper, policy, rows = self.stepper, self.sampler.policy, np.array(indices)
-        masked, clip = is_maskable(type(policy)), self._clip
+    ) -> Stretch:
+        """Step until some episode ends, or until ``on_step`` returns False."""
+        stepper = self.stepper
+        policy = self.sampler.policy
+        rows = np.array(indices)
+        masked = is_maskable(type(policy))
+        goes_on = True
         for index in indices:
             self.mid_episode[index] = True
-        for n_steps in range(1, max_steps + 1):
+        n_steps = 0
+        while n_steps < max_steps:
+            n_steps += 1
             latest = stepper.observations
             if isinstance(latest, dict):
                 observations: Observations = {key: entry.take(rows, 0) for key, entry in latest.items()}
@@ -87,30 +99,25 @@ class Collector:
                 observations = latest.take(rows, 0)
             masks = read_masks(self.env, indices) if masked else None
             actions = self.sampler.sample(rows, observations, masks)
-            clipped_actions = clip(actions)
+            clipped_actions = self._clip(actions)
             rewards, dones, infos = stepper.step(indices, clipped_actions)
             self.n_steps += len(indices)
             record(observations, actions, rewards, masks)
             if on_step:
-                if not on_step(Step(indices, observations, actions, clipped_actions, masks, rewards, dones, infos)):
-                    self._end_episodes(indices, dones, infos)
-                    self.stopped_at = n_steps, dones, infos
-                    return None
+                goes_on = on_step(Step(indices, observations, actions, clipped_actions, masks, rewards, dones, infos))
                 if self.sampler.is_stale():
                     self.sampler = make_sampler(policy, self.env.num_envs)
-            if True in dones:
+            if True in dones or not goes_on:
                 break
-        return n_steps, dones, infos
-
-    def _end_episodes(self, indices: list[int], dones: list[bool], infos: list[Info]) -> None:
         for index, done, info in zip(indices, dones, infos, strict=True):
             if done:
                 self.mid_episode[index] = False
                 self.last_infos[index] = info
                 self.sampler.end_episode(index)
+        return Stretch(n_steps, dones, infos, goes_on)
 
 
-def _action_clipper(policy: Policy) -> Callable[[np.ndarray], np.ndarray]:
+def action_clipper(policy: Policy) -> Callable[[np.ndarray], np.ndarray]:
     """What the environments get: always a new array, since they may write into it."""
     space = policy.action_space
     if not isinstance(space, spaces.Box):

@@ -126,7 +126,8 @@ class EpisodeCollector(Collector):
         first_step = self.n_steps
         ages = [0] * n_envs
         shares = [share[::-1] for share in shares]
-        while busy := [index for index, share in enumerate(shares) if share]:
+        while any(shares):
+            busy = [index for index, share in enumerate(shares) if share]
             indices = busy if self.rests else list(range(n_envs))
             numbers = [shares[index][-1] if shares[index] else SPARE for index in indices]
             seeds = [starts.seeds.get(index) for index in indices]
@@ -135,9 +136,9 @@ class EpisodeCollector(Collector):
                 if number != SPARE:
                     starts.upcoming[index] = number + n_envs
             steps_left = deal.step_limit - max([ages[index] for index in busy])
-            played = self._play_until_done(indices, steps_left, partial(buffer.add, numbers), on_step)
-            n_steps, dones, infos = played or self.stopped_at
-            self._end_episodes(indices, dones, infos)
+            n_steps, dones, infos, goes_on = self._play_until_done(
+                indices, steps_left, partial(buffer.add, numbers), on_step
+            )
             for index, number, seed, done, info in zip(indices, numbers, seeds, dones, infos, strict=True):
                 ages[index] = 0 if done else ages[index] + n_steps
                 if shares[index] and ages[index] >= deal.step_limit:
@@ -156,7 +157,7 @@ class EpisodeCollector(Collector):
                     shares[index].clear()
                 if self._counts(index, number, info) and on_episode:
                     on_episode(info)
-            if played is None:
+            if not goes_on:
                 return False
         return True
 

@@ -1,5 +1,6 @@
 """A fixed number of steps from each environment, wherever its episodes begin and end."""
 
+import math
 from collections.abc import Sequence
 from itertools import accumulate, chain
 from typing import Any, TypedDict
@@ -14,9 +15,13 @@ from torch import Tensor
 from sb3_ev.policies.episodes import Observations, entries, join_observations, map_observations
 from sb3_ev.policies.kinds import Policy, is_maskable
 from sb3_ev.rollout.collector import Collector, EpisodeListener, Step, StepListener
+from sb3_ev.rollout.envs.starts import SharedStarts
 from sb3_ev.rollout.envs.steppers import Info
 from sb3_ev.rollout.storage.rollout import Rollout
 from sb3_ev.support.checks import check_finite
+
+#: A segment's origin is the LSTM states before it, the seed that its episode shares, and that episode's steps so far.
+Origin = tuple[Tensor | None, int | None, int]
 
 
 class Played(TypedDict):
@@ -25,8 +30,8 @@ class Played(TypedDict):
     :ivar layout: what must stay the same for the batch to go on
     :ivar starts: for each environment, whether its first step began an episode
     :ivar steps: each step's observations, actions, rewards and masks, and then what a subclass adds
-    :ivar cuts: for each environment and segment, its length, the observation that it reached, the LSTM states before
-        it, and then what a subclass adds
+    :ivar cuts: for each environment and segment, its length, the observation that it reached, its ``Origin``, and
+        then what a subclass adds
     """
 
     layout: tuple[object, ...]
@@ -36,7 +41,7 @@ class Played(TypedDict):
 
 
 class StepCollector(Collector):
-    """This steps all the environments together, as PPO does, and goes on where the last batch stopped."""
+    """A step collector steps all the environments together, as PPO does, and goes on where the last batch stopped."""
 
     #: The latest batch.
     played: Played
@@ -44,12 +49,16 @@ class StepCollector(Collector):
     def __init__(self, env: VecEnv, observations: VecEnvObs, fresh: bool = True) -> None:
         super().__init__(env, observations, fresh)
         self._lstm_states: Tensor | None = None
+        #: These are the steps of each environment's present episode, and those of the latest one that ended.
+        self.ages = [0] * env.num_envs
+        self.latest_length = 0
         #: The batch that a callback has stopped, for as long as the environments stand where it left them.
         self._paused: Played | None = None
 
     def start_over(self, observations: VecEnvObs) -> None:
         super().start_over(observations)
         self._lstm_states = None
+        self.ages = [0] * self.env.num_envs
         self._paused = None
 
     def collect(
@@ -57,51 +66,66 @@ class StepCollector(Collector):
         policy: Policy,
         buffer: RolloutBuffer,
         n_steps: int,
+        shared: SharedStarts,
         on_step: StepListener | None,
         on_end: EpisodeListener,
         unfinished: Played | None = None,
     ) -> Rollout | None:
-        """This puts ``n_steps`` of each environment in the buffer, or gives None if ``on_step`` returns False.
+        """Put ``n_steps`` of each environment in the buffer, or return None if ``on_step`` returns False.
 
         :param unfinished: the ``played`` of a call that was stopped. Its steps are the first of this batch.
         """
         indices = list(range(self.env.num_envs))
         self._take_up(policy)
+        self._shared = shared
         starts = self._begin(unfinished, n_steps)
         steps = self.played["steps"]
         self._prepare(buffer, max(n_steps, len(steps)))
-        stopping: list[Step] = []
 
         def show_and_store(step: Step) -> bool:
             assert on_step is not None
-            if not on_step(step):
-                stopping.append(step)
+            goes_on = on_step(step)
             _store(buffer, step.observations, step.actions, step.rewards)
-            return not stopping
+            return goes_on
 
         if on_step:
             for step in steps:
                 _store(buffer, *step[:3])
         while len(steps) < n_steps:
-            outcome = self._play_until_done(indices, n_steps - len(steps), self._record, on_step and show_and_store)
-            dones = outcome[1] if outcome else stopping[0].dones
-            infos = outcome[2] if outcome else stopping[0].infos
+            n_played, dones, infos, goes_on = self._play_until_done(
+                indices, n_steps - len(steps), self._record, on_step and show_and_store
+            )
             now = len(steps)
-            self._end_episodes(indices, dones, infos)
             for index in indices:
-                if dones[index] or now == n_steps or stopping:
-                    start, lstm_states = starts[index]
+                self.ages[index] += n_played
+                if dones[index]:
+                    self.latest_length = self.ages[index]
+                    self.ages[index] = 0
+                if dones[index] or now == n_steps or not goes_on:
+                    start, origin = starts[index]
                     reached = self._reached(index, dones[index], infos[index])
                     notes = self._notes_on_cut(index, reached, dones[index], infos[index])
-                    self.played["cuts"][index].append((now - start, reached, lstm_states, *notes))
-                    starts[index] = (now, self._lstm_states_of(index))
+                    self.played["cuts"][index].append((now - start, reached, origin, *notes))
+                    starts[index] = (now, self._origin(index))
                 if dones[index]:
                     buffer.episode_starts[now : now + 1, index] = 1
                     on_end(infos[index])
-            if stopping:
+            if not goes_on:
                 self._paused = self.played
                 return None
         return self._fill(buffer)
+
+    def steps_to_end_groups(self, about: int, shared: SharedStarts) -> int:
+        """Return a batch of about so many steps that ends with whole groups, if episodes are as long as the latest."""
+        length = max(self.latest_length, self.ages[0] + 1)
+        if not self.latest_length:
+            return about
+        n_envs = self.env.num_envs
+        n_waves = shared.group_size // math.gcd(shared.group_size, n_envs)
+        first_wave = min(range(n_waves), key=lambda wave: (shared.n_started + wave * n_envs) % shared.group_size)
+        first = (first_wave + 1) * length - self.ages[0]
+        period = n_waves * length
+        return first + period * max(round((about - first) / period), int(2 * first < about))
 
     def _take_up(self, policy: Policy) -> None:
         super()._take_up(policy)
@@ -114,15 +138,15 @@ class StepCollector(Collector):
         lstm_shape = None if self._lstm_states is None else tuple(self._lstm_states.shape)
         return self.env.num_envs, is_maskable(type(self.sampler.policy)), lstm_shape
 
-    def _begin(self, unfinished: Played | None, n_steps: int) -> list[tuple[int, Tensor | None]]:
-        """This sets ``played``, and gives the step and the LSTM states at which each environment's segment starts."""
+    def _begin(self, unfinished: Played | None, n_steps: int) -> list[tuple[int, Origin]]:
+        """Set ``played``, and return each environment's segment's first step and its origin."""
         if unfinished is not None and unfinished["layout"] == self._layout():
             self.played = unfinished
         else:
             no_cuts: list[list[tuple[Any, ...]]] = [[] for _ in self.mid_episode]
             self.played = Played(layout=self._layout(), starts=np.logical_not(self.mid_episode), steps=[], cuts=no_cuts)
         now = len(self.played["steps"])
-        starts = [(now, self._lstm_states_of(index)) for index in range(self.env.num_envs)]
+        starts = [(now, self._origin(index)) for index in range(self.env.num_envs)]
         if self.played is self._paused and now < n_steps:
             for index in np.flatnonzero(self.mid_episode):  # The episode goes on, so its cut is taken back.
                 cut = self.played["cuts"][index].pop()
@@ -152,8 +176,9 @@ class StepCollector(Collector):
     def _notes_on_cut(self, index: int, reached: Observations | None, done: bool, info: Info) -> tuple[object, ...]:
         return ()
 
-    def _lstm_states_of(self, index: int) -> Tensor | None:
-        return None if self._lstm_states is None else self._lstm_states[:, :, :, index].cpu().clone()
+    def _origin(self, index: int) -> Origin:
+        lstm_states = None if self._lstm_states is None else self._lstm_states[:, :, :, index].cpu().clone()
+        return lstm_states, self._shared.seeds.get(index), self.ages[index]
 
     def _reached(self, index: int, done: bool, info: Info) -> Observations | None:
         if not done:
@@ -175,10 +200,13 @@ class StepCollector(Collector):
         raw_rewards = raw_rewards.T.ravel()
         check_finite("reward", raw_rewards)
         all_masks = None if masks[0] is None else np.stack(masks, 1).reshape(len(raw_rewards), -1)
-        lengths, reached, states, *_ = zip(*chain(*self.played["cuts"]), strict=True)
+        lengths, reached, origins, *_ = zip(*chain(*self.played["cuts"]), strict=True)
+        states, seeds, ages = zip(*origins, strict=True)
         lstm_states = None if states[0] is None else torch.stack(states, 3).to(self.sampler.policy.device)
         last_dones = np.logical_not(self.mid_episode)
-        return Rollout(buffer, np.array(lengths), list(reached), lstm_states, raw_rewards, all_masks, last_dones)
+        return Rollout(
+            buffer, np.array(lengths), list(reached), lstm_states, raw_rewards, all_masks, last_dones, seeds, ages
+        )
 
 
 def _as_row(parts: list[np.ndarray]) -> np.ndarray:
@@ -189,7 +217,7 @@ def _as_row(parts: list[np.ndarray]) -> np.ndarray:
 
 
 def _store(buffer: RolloutBuffer, observations: Observations, actions: np.ndarray, rewards: Sequence[float]) -> None:
-    """This fills the buffer as PPO does, a row after each call, so that callbacks find the earlier steps there."""
+    """Fill the buffer as PPO does, a row after each call, so that callbacks find the earlier steps there."""
     for rows, row in entries(join_observations(tuple, [buffer.observations, observations])):
         rows[buffer.pos] = row.reshape(rows.shape[1:])
     buffer.actions[buffer.pos] = actions.reshape(buffer.n_envs, -1)

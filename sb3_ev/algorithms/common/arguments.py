@@ -1,4 +1,4 @@
-"""The algorithms' keyword arguments: which exist, what each may be, and what to use in place of PPO's."""
+"""This module knows which keyword arguments exist, what each may be, and what to use in place of PPO's."""
 
 import importlib
 import inspect
@@ -20,7 +20,8 @@ LARGEST_BATCH = 10**7
 
 
 def _batch_size(name: str, value: object) -> int:
-    if (size := checks.count(name, value)) > LARGEST_BATCH:
+    size = checks.count(name, value)
+    if size > LARGEST_BATCH:
         raise ValueError(f"{name}={size:,} is the size of one batch, and can be at most {LARGEST_BATCH:,}. Lower it.")
     return size
 
@@ -47,7 +48,7 @@ _SETTINGS: dict[str, Callable[[str, object], object]] = {
     **dict.fromkeys(("n_epochs", "decay_every", "max_updates"), checks.count),
     **dict.fromkeys(("episode_step_limit", "_stats_window_size"), checks.count),
 }
-_OPTIONAL = {"seed", "group_size", "n_episodes", "target_kl", "max_grad_norm", "decay_every", "max_updates", "restarts"}
+_OPTIONAL = {"seed", "group_size", "n_episodes", "target_kl", "max_grad_norm", "decay_every", "max_updates", "novelty"}
 
 _NO_SDE = "the estimator needs independent noise at each step. Set policy_kwargs=dict(log_std_init=...) to explore"
 _OWN_OPTIMIZER = "choose the optimizer with policy_kwargs=dict(optimizer_class=..., optimizer_kwargs=...)"
@@ -79,7 +80,7 @@ FOREIGN_TO_STEPS = {
     **dict.fromkeys(("learning_rate", "clip_range", "n_epochs", "max_grad_norm", "step"), _ONE_STEP),
     **dict.fromkeys(("use_rms_prop", "rms_prop_eps", "decay_every", "decay_rate"), _ONE_STEP),
     **dict.fromkeys(("clip_range_vf", "baseline_learning_rate"), _NO_OPTIMIZER),
-    **dict.fromkeys(("n_episodes", "group_size", "episode_step_limit", "discount_steps"), _WHOLE_EPISODES),
+    **dict.fromkeys(("n_episodes", "episode_step_limit", "discount_steps"), _WHOLE_EPISODES),
     **dict.fromkeys(("normalize_advantage", "center_returns"), "advantages are always standardized. Remove it"),
     **dict.fromkeys(("rollout_buffer_class", "rollout_buffer_kwargs"), "it fills SB3's own buffer. Remove it"),
     "batch_size": "each step takes the whole batch. Use n_steps, or remove the argument",
@@ -120,7 +121,7 @@ def refuse_instance(policy: object) -> None:
 
 
 def argument_names(algorithm: type) -> set[str]:
-    """The keyword arguments that an algorithm's constructor takes, inherited ones included."""
+    """Return the keyword arguments that an algorithm's constructor takes, inherited ones included."""
     parameters = [
         parameter
         for parent in algorithm.__mro__

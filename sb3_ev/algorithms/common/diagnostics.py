@@ -1,41 +1,61 @@
-"""Why a run may not be learning: two metrics, and warnings that name the cure."""
+"""This module tells why a run may not be learning, by two metrics and by warnings that name the cure."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from gymnasium import spaces
+from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 from torch import nn
 
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import evaluate_in_chunks, evaluation_mode, release_distribution
-from sb3_ev.policies.kinds import Policy
+from sb3_ev.policies.kinds import Policy, is_maskable
 from sb3_ev.policies.noise import box_and_log_std
-from sb3_ev.policies.spaces import NO_BOUND, action_units
+from sb3_ev.policies.spaces import action_units
+from sb3_ev.rollout.callback_bridge import walk
+from sb3_ev.rollout.envs.masks import MASK_METHOD
+from sb3_ev.rollout.envs.resets import share_environments
+from sb3_ev.support.state import Numbers
 
 #: The metrics take a pass of the policy, so they come once in so many updates, from the first steps of the batch.
-EVERY, _MOST_STEPS = 10, 128
+EVERY = 10
+_MOST_STEPS = 128
 _SATURATED = 0.99
 #: A starting std outside these shares of half the action range does not fit it.
-_LEAST_STD, _MOST_STD = 1e-3, 10.0
-#: A range is little used if a young policy's actions stay within this share of it, and half of it is at least so wide.
-_USED_SHARE, _WIDE = 0.2, 20
-_SET_NOISE = "Give the noise's size with policy_kwargs=dict(log_std_init=...), which also ends this warning."
+_LEAST_STD = 1e-3
+_MOST_STD = 10.0
+#: Equal rewards draw a warning after so many steps.
 _PATIENCE = 30_000
+
+
+class WarnOnce(set[str]):
+    """This gives each warning once. A model takes a new one for each call to ``learn``."""
+
+    def __call__(self, messages: Iterable[str]) -> None:
+        for message in messages:
+            if message not in self:
+                self.add(message)
+                warnings.warn(message, stacklevel=4)
 
 
 def metrics(policy: Policy, steps: Episodes) -> dict[str, float]:
     found = {}
-    if isinstance(space := policy.action_space, spaces.Box) and not policy.squash_output:
+    space = policy.action_space
+    if isinstance(space, spaces.Box) and not policy.squash_output:
         actions = steps.actions.numpy(force=True).reshape(-1, *space.shape)
         found["train/clipped_share"] = float(((actions < space.low) | (actions > space.high)).mean())
-    if flags := _saturated_units(policy, steps):
+    flags = _saturated_units(policy, steps)
+    if flags:
         found["train/saturated_share"] = torch.cat(flags).mean().item()
     return found
 
 
 def _saturated_units(policy: Policy, steps: Episodes) -> list[torch.Tensor]:
-    """For each unit of the actor's MLP, the share of steps at which a tanh is flat, or whether a ReLU is off at all."""
+    """For each unit of the actor's MLP, return the share of steps at which a tanh is flat, or if a ReLU is off."""
     flags = []
 
     def note(layer: nn.Module, _: object, output: torch.Tensor) -> None:
@@ -57,58 +77,68 @@ def _saturated_units(policy: Policy, steps: Episodes) -> list[torch.Tensor]:
     return flags
 
 
+def setup_warnings(env: VecEnv, policy: nn.Module, callback: BaseCallback) -> Iterator[str]:
+    """Refuse a set-up that would give wrong results, and warn of one that may not be meant."""
+    judges = [part for part in walk(callback) if isinstance(part, EvalCallback)]
+    if any(share_environments(judge.eval_env, env) for judge in judges):
+        raise ValueError(
+            "EvalCallback would play in the training environment, which cuts training episodes short "
+            "and biases the gradient. Give it an environment of its own."
+        )
+    if is_maskable(type(policy)) and not all(judge.eval_env.has_attr(MASK_METHOD) for judge in judges):
+        raise ValueError(
+            "EvalCallback's environment has no action_masks(), so it would ignore the masks. Wrap it as in training."
+        )
+    if any(getattr(layer, "track_running_stats", False) for layer in policy.modules()):
+        yield (
+            "Batch normalization keeps its present statistics here, since the gradient must be that of the "
+            "policy that played. Unless they are pretrained, use LayerNorm or VecNormalize instead."
+        )
+    # Other VecEnvs often leave attribute look-up unimplemented.
+    can_ask = isinstance(env.unwrapped, DummyVecEnv | SubprocVecEnv)
+    if can_ask and not is_maskable(type(policy)) and env.has_attr(MASK_METHOD):
+        yield "The environment has action_masks(), which this policy ignores. Use 'MaskableMlpPolicy' to obey them."
+
+
 def noise_warnings(policy: Policy) -> Iterator[str]:
-    """For a new policy whose noise the user did not choose."""
-    if (noise := box_and_log_std(policy)) is None:
+    """Warn of a new policy's noise, if neither the user nor the start has fitted it to the actions."""
+    noise = box_and_log_std(policy)
+    if noise is None:
         return
     space, log_std = noise
-    std, half = log_std.exp().numpy(force=True), action_units(space, NO_BOUND)[1]
-    if (misfits := np.flatnonzero((std < _LEAST_STD * half) | (std > _MOST_STD * half))).size:
-        index = misfits[0]
+    std = log_std.exp().numpy(force=True)
+    half = action_units(space)[1]
+    for index in np.flatnonzero((std < _LEAST_STD * half) | (std > _MOST_STD * half))[:1]:
         yield (
             f"The policy's noise starts at {std[index]:.3g}, in an action range of {2 * half[index]:.3g}. To search "
             "that range, wrap the environment in gymnasium.wrappers.RescaleAction(env, -1, 1). If the noise is as you "
             "want it, say so with policy_kwargs=dict(log_std_init=...)."
         )
-    powers = np.log10(half + 0.5)  # So that 999 is as near to a power of ten as 1,000 is.
-    is_round = (half >= 99) & (np.abs(half + 0.5 - 10 ** powers.round()) <= 0.5) & (space.low == -space.high).ravel()
-    if (stand_ins := np.flatnonzero(is_round & (std > _USED_SHARE * half))).size:
-        index = stand_ins[0]
-        yield (
-            f"The policy's noise starts at {std[index]:.3g}, to search the action range of -{half[index]:g} to "
-            f"{half[index]:g}. If those bounds only stand for none, that is far too much. {_SET_NOISE}"
-        )
 
 
-def unused_range_warnings(space: spaces.Space, actions: torch.Tensor, lifetime_steps: int) -> Iterator[str]:
-    """For a batch of a policy whose noise the user did not choose."""
-    if isinstance(space, spaces.Box) and lifetime_steps < _PATIENCE:
-        middle, half = action_units(space, NO_BOUND)
-        sizes = np.sqrt(np.square(actions.numpy(force=True).reshape(-1, len(half))).mean(0))
-        if ((middle == 0) & (half >= _WIDE) & (sizes < _USED_SHARE * half)).all():
-            yield (
-                "The policy has shrunk its actions to a small part of the action range, and shrinking its noise takes "
-                f"many steps. The bounds may be far wider than the task needs. {_SET_NOISE}"
-            )
+@dataclass
+class FlatRewards(Numbers):
+    """This watches for a run in which nothing has ever paid more or less than anything else.
 
+    A steady positive reward is how a solved task looks, and does not count as flat.
+    """
 
-class FlatRewards:
-    """Watches for a run in which nothing has ever paid more or less than anything else."""
+    is_flat: bool = True
+    level: float | None = None
+    n_steps: int = 0
 
-    def __init__(self) -> None:
-        self._level: float | None = None
-        self._n_steps, self._has_differed = 0, False
-
-    def warnings(self, rewards: np.ndarray, episodes: Iterable[Mapping[str, float]]) -> Iterator[str]:
-        """After each batch. A steady positive reward is how a solved task looks, and draws none."""
-        if self._has_differed:
+    def add(self, rewards: np.ndarray, episodes: Iterable[Mapping[str, float]]) -> None:
+        """Take in a batch's rewards, and what a Monitor has reported of recent episodes."""
+        if not self.is_flat:
             return
-        self._level = float(rewards[0]) if self._level is None else self._level
-        self._has_differed = self._level > 0 or bool((rewards != self._level).any())
-        self._has_differed |= len({episode["r"] for episode in episodes}) > 1
-        self._n_steps += len(rewards)
-        if self._n_steps >= _PATIENCE and not self._has_differed:
+        self.level = float(rewards[0]) if self.level is None else self.level
+        self.n_steps += len(rewards)
+        totals = {episode["r"] for episode in episodes}
+        self.is_flat = bool(self.level <= 0 and (rewards == self.level).all() and len(totals) < 2)
+
+    def warnings(self) -> Iterator[str]:
+        if self.is_flat and self.n_steps >= _PATIENCE:
             yield (
-                f"Every step has paid {self._level:g} for over {_PATIENCE:,} steps, so there is nothing to learn from. "
+                f"Every step has paid {self.level:g} for over {_PATIENCE:,} steps, so there is nothing to learn from. "
                 "Check the environment's reward. If it is sparse, shape it, or start some episodes nearer the goal."
             )

@@ -1,20 +1,34 @@
-"""Keeping one freak reward, such as a simulator's glitch, out of what a value net learns."""
+"""A net that is fitted to one freak reward, such as a simulator's glitch, is of no use for long after.
+
+So a value net or a Q net sees a reward far beyond all others at a limit, until another like it comes.
+The rewards are stored as they came, so both then count in full.
+"""
 
 import math
-from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from sb3_ev.support.state import Numbers
 
-def reward_limit(rewards: np.ndarray, records: Sequence[float], multiple: float) -> tuple[float, list[float]]:
-    """The most that a reward of this batch counts as, and the records from now on.
+#: The limit is so many times the usual size.
+_MULTIPLE = 1000
 
-    A size is usual if two batches have had it, or a tenth of this one. So a prize that comes again counts in full.
 
-    :param records: the largest reward in each of the two batches that have had the largest
-    :param multiple: of the usual size. 0 sets no limit.
+@dataclass
+class RewardLimit(Numbers):
+    """A size is usual once two rewards have had it.
+
+    :ivar records: the two largest sizes so far
     """
-    sizes = np.abs(rewards)
-    records = sorted([*records, float(sizes.max())])[-2:]
-    usual = max(records[0] if len(records) == 2 else 0.0, float(np.quantile(sizes, 0.9, method="lower")))
-    return multiple * usual or math.inf, records
+
+    records: list[float] = field(default_factory=list)
+    limit: float = math.inf
+
+    def add(self, rewards: np.ndarray) -> None:
+        sizes = np.abs(rewards)
+        self.records = sorted([*self.records, *np.sort(sizes)[-2:].tolist()])[-2:]
+        self.limit = _MULTIPLE * self.records[0] or math.inf
+
+    def held(self, rewards: np.ndarray) -> np.ndarray:
+        return rewards.clip(-self.limit, self.limit)

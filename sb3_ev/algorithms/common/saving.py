@@ -1,4 +1,4 @@
-"""What this package adds to SB3's zip files: a format version, the recipe, and a save that cannot leave half a file."""
+"""This module adds a format version and the recipe to SB3's zip files, and never leaves half a file."""
 
 import base64
 import io
@@ -22,6 +22,7 @@ from stable_baselines3.common.utils import get_device
 
 from sb3_ev.algorithms.common import arguments
 from sb3_ev.algorithms.common.recipe import Recipe, RecipeValues
+from sb3_ev.migrations import models, recipes
 from sb3_ev.optim import optimizers
 from sb3_ev.policies.kinds import uncompiled
 from sb3_ev.rollout.envs.normalization import is_blank, kept_normalizer, lacks_statistics
@@ -37,6 +38,8 @@ _TRAINING_STATE = (
     "siblings",
     "group_choice",
     "step_scale",
+    "flat_rewards",
+    "reward_limit",
     "q_net",
     "feature_statistics",
     "input_units",
@@ -54,17 +57,13 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
     #: For each argument of another algorithm that a user may bring, what to use here.
     _foreign_arguments: ClassVar[Mapping[str, str]]
     _recipe_class: ClassVar[type[Recipe]]
+    #: A class lists here what it derives anew after a load.
+    _unsaved: ClassVar[tuple[str, ...]]
     #: The user's changes, and the whole recipe with them.
     recipe: RecipeValues | None
     _recipe: Recipe
     #: The pickled ``VecNormalize`` that the model has learned under, as of the latest save or ``set_env``.
     _kept_normalizer: bytes | None = None
-
-    def _migrate(self) -> None:
-        """Finish what ``load`` began, and give what an older file has stored its present name."""
-        self.device = vars(self).pop("_loading_to", self.device)
-        if "_usual_spread" in vars(self):
-            vars(self)["_usual_advantage_std"] = vars(self).pop("_usual_spread")
 
     def _sync_parameters(self) -> None:
         raise NotImplementedError
@@ -169,7 +168,7 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
     ) -> Model:
         """Load as SB3 does. Keyword arguments replace saved settings, and ``recipe`` the values that it names."""
         path = _existing(path)
-        saved, record = _read_settings(path, cls._algorithm)
+        stamp, saved = _read_settings(path, cls._algorithm)
         arguments.refuse_unknown(cls, kwargs, arguments.argument_names(cls))
         if "stats_window_size" in kwargs:
             kwargs["_stats_window_size"] = kwargs.pop("stats_window_size")
@@ -177,16 +176,35 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
             custom_objects = {**(custom_objects or {}), "criterion": kwargs["criterion"]}
         elif "criterion" not in (custom_objects or {}):
             _check_criterion_loads(saved)
-        changes = kwargs.get("recipe", (custom_objects or {}).get("recipe"))
-        cls._recipe_class.with_changes(changes)
-        stored = cls._recipe_class.changes_in(record or cls._recipe_class.unrecorded(saved))
-        kwargs["recipe"] = {**stored, **(changes or {})} or None
+        given = {**(custom_objects or {}), **kwargs}
+        kwargs |= {name: value for name, value in models.upgraded_settings(stamp, saved).items() if name not in given}
+        cls._recipe_class.with_changes(given.get("recipe"))
+        kwargs["recipe"] = {**cls._stored_recipe(stamp, saved), **(given.get("recipe") or {})} or None
         env = None if env is None else maybe_make_env(env, 0)
         # SB3 would put every saved tensor on the device, and the running statistics are doubles, which MPS lacks.
         kwargs["_loading_to"] = get_device(device)
         model = super().load(path, env, "cpu", custom_objects, print_system_info, force_reset, **kwargs)
+        models.upgrade_state(stamp, model)
         model._hand_on_statistics()
         return model
+
+    @classmethod
+    def _stored_recipe(cls, stamp: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[str, float]:
+        """Return the ``recipe`` argument that gives a file's values."""
+        today = cls._recipe_class.with_changes(None).record()
+        changes = {key: value for key, value in (saved.get("recipe") or {}).items() if not key.startswith(":")}
+        recipes.upgraded_changes(cls._algorithm, changes, stamp.get("recipe"), today)
+        return cls._recipe_class.changes_in(recipes.upgraded_record(cls._algorithm, stamp.get("recipe"), saved, today))
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), *self._unsaved]
+
+    def __getstate__(self) -> dict[str, object]:
+        # The fast sampler holds views of this very model's weights. Log files are opened anew by the next learn.
+        state = vars(self) | {"_collector": None, "_starts": None}
+        if not self._custom_logger:
+            state.pop("_logger", None)
+        return state
 
 
 def _write_model(archive: io.BytesIO, path: SavePath, stamp: dict[str, object]) -> None:
@@ -207,8 +225,8 @@ def _existing(path: SavePath) -> SavePath:
     return path
 
 
-def _read_settings(path: SavePath, algorithm: str) -> tuple[dict[str, object], RecipeValues | None]:
-    """A saved model's settings, still serialized, and its recipe, once its stamp says that this class can open it."""
+def _read_settings(path: SavePath, algorithm: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return a saved model's stamp and its serialized settings, if the stamp says that this class can open it."""
     file = open_path(path, "r", suffix="zip")
     try:
         with zipfile.ZipFile(file) as archive:
@@ -222,7 +240,7 @@ def _read_settings(path: SavePath, algorithm: str) -> tuple[dict[str, object], R
                 )
             if stamp["algorithm"] != algorithm:
                 raise ValueError(f"{path} holds a {stamp['algorithm']} model. Open it with {stamp['algorithm']}.load.")
-            return json.loads(archive.read("data")), stamp.get("recipe")
+            return stamp, json.loads(archive.read("data"))
     except zipfile.BadZipFile as error:
         raise ValueError(f"{path} is not a whole zip file. Give the path of a saved model.") from error
     finally:

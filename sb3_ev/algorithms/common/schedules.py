@@ -1,63 +1,64 @@
-"""The schedules that several algorithms use: the batch's size and the natural step's.
-
-They follow the steps that a model has learned from in its life, so that many short calls to ``learn`` act as one.
-"""
+"""One clock tells every schedule where a model stands, so that a resumed run goes on as the whole one would."""
 
 import math
 from dataclasses import dataclass
 
 from gymnasium import spaces
 
+from sb3_ev.algorithms.common.recipe import Recipe
 
-class ScheduleRecipe:
-    """What these schedules read from a recipe."""
-
-    age_steps: float
-    first_batch: int
-    batch_growth: float
-    first_kl: float
-    discrete_kl: float
-    final_annealing: float
+#: A model's age rises by one in so many steps.
+_AGE_STEPS = 20_000
+#: A larger batch earns a longer step, up to so many times the scheduled batch.
+_MOST_BATCHES = 8
+#: With final_annealing=0 the std would end at zero.
+_LEAST_ANNEALING = 0.01
 
 
 @dataclass(frozen=True)
-class Progress:
-    """Where a model stands once it has learned from a batch.
+class Clock:
+    """A clock counts over a model's whole life, whatever ``reset_num_timesteps`` does.
 
-    :ivar done: the share of the present call to ``learn`` that is over
+    :ivar steps: those that the model has learned from
+    :ivar done: the share of its plan that is over
     """
 
-    lifetime_steps: int
-    call_steps: int
-    done: float
+    steps: int
+    done: float = 0.0
+
+    @property
+    def age(self) -> float:
+        return 1 + self.steps / _AGE_STEPS
+
+    def decay(self, final: float, power: float = 1.0) -> float:
+        """Return a factor that falls from 1 to ``final`` over the plan."""
+        return final + (1 - final) * (1 - self.done) ** power
 
 
-def age(recipe: ScheduleRecipe, lifetime_steps: int) -> float:
-    return 1 + lifetime_steps / recipe.age_steps
+def planned_steps(last_step: float, longest_call: float) -> float:
+    """Return the length of the plan, which ends with the present call to ``learn`` if one call is half of the life.
 
+    Where all calls are short, more of them are likely to follow, so the plan reaches further.
 
-def annealing_factor(recipe: ScheduleRecipe, progress: Progress) -> float:
-    """Falls from 1 through a call, and the further the more of the model's life that call is."""
-    share_of_life = min(1, progress.call_steps / max(progress.lifetime_steps, 1))
-    return 1 - (1 - recipe.final_annealing) * progress.done * share_of_life
-
-
-def batch_steps(recipe: ScheduleRecipe, lifetime_steps: int) -> int:
-    return int(recipe.first_batch * age(recipe, lifetime_steps) ** recipe.batch_growth)
-
-
-def kl_per_action(recipe: ScheduleRecipe, space: spaces.Space) -> float:
-    """An action with more dimensions earns a longer step."""
-    share = 1 if isinstance(space, spaces.Box) else recipe.discrete_kl
-    return recipe.first_kl * (math.prod(space.shape or ()) ** 0.5 * share)
-
-
-def advantage_std_ratio(std: float, usual: float | None, memory: float) -> tuple[float, float | None]:
-    """A batch's advantages' std over its running mean, and that mean from now on. The step is multiplied by it.
-
-    Standardized, the noise of a batch in which nothing happened would count as much as a rare failure.
+    :param last_step: the steps that the model will have learned from at the end of the present call
     """
-    if std == 0:
-        return 1.0, usual
-    usual = std if usual is None else memory * usual + (1 - memory) * std
-    return std / usual, usual
+    return last_step * max(last_step / (2 * longest_call), 1)
+
+
+def batch_steps(recipe: Recipe, growth: float, clock: Clock) -> int:
+    return int(recipe.first_batch * clock.age**growth)
+
+
+def kl_budget(recipe: Recipe, clock: Clock, space: spaces.Space, n_batches: float = 1.0) -> float:
+    """Return the natural step's size. More dimensions and a larger batch earn a longer step.
+
+    :param n_batches: the batch's size over the scheduled one
+    """
+    share = 1 if isinstance(space, spaces.Box) else recipe.discrete_kl_share
+    size = math.sqrt(math.prod(space.shape or ()) * min(n_batches, _MOST_BATCHES))
+    return recipe.first_kl * share * size * clock.decay(recipe.final_annealing)
+
+
+def std_ceiling(recipe: Recipe, power: float, clock: Clock) -> float:
+    """Return the factor of a learned std's ceiling. A young model's hardly falls, since it may yet need its noise."""
+    return max(clock.decay(recipe.final_annealing), _LEAST_ANNEALING) ** (power * (1 - 1 / clock.age))

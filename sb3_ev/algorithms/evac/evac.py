@@ -1,39 +1,44 @@
-"""The empirical-variance actor-critic."""
+"""EVAC is the actor-critic: GAE, a value net that takes Gauss-Newton steps, and a natural step."""
 
 import math
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
+from stable_baselines3.common.buffers import RolloutBuffer
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.utils import explained_variance
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_ev.algorithms.common import arguments
+from sb3_ev.algorithms.common import arguments, schedules
 from sb3_ev.algorithms.common.actor_critic import ActorCritic
-from sb3_ev.algorithms.common.base import KL_SCHEDULE
 from sb3_ev.algorithms.common.recipe import RecipeValues
-from sb3_ev.algorithms.common.schedules import Progress, advantage_std_ratio, batch_steps
-from sb3_ev.algorithms.evac import schedules
+from sb3_ev.algorithms.common.schedules import Clock
+from sb3_ev.algorithms.common.training_batch import TrainingBatch
 from sb3_ev.algorithms.evac.description import DESCRIPTION
-from sb3_ev.algorithms.evac.novelty import shows_success, with_novelty
+from sb3_ev.algorithms.evac.novelty import is_stuck, steps_since_success, with_novelty
 from sb3_ev.algorithms.evac.recent_steps import RecentSteps
 from sb3_ev.algorithms.evac.recipe import EVACRecipe
-from sb3_ev.algorithms.evac.restarts import Restarts
-from sb3_ev.algorithms.evac.update import Bonuses, Estimates, EVACUpdate
+from sb3_ev.algorithms.evac.restarts import Restarts, restart_warnings
+from sb3_ev.algorithms.evac.update import EVACUpdate
 from sb3_ev.baseline.advantages import standardized
 from sb3_ev.baseline.criteria import Criterion, resolve_criterion
+from sb3_ev.baseline.group_baseline import GroupBaseline
 from sb3_ev.optim.optimizers import rolled_back_on_error, trainable
+from sb3_ev.optim.step_scale import StepScale
 from sb3_ev.policies import initialization
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.noise import std_within_range
-from sb3_ev.policies.starting_weights import Edits, weight_sizes
 from sb3_ev.rollout.envs.steppers import Info
-from sb3_ev.rollout.envs.wrapping import has_monitor
-from sb3_ev.rollout.storage.segments import Segments
+
+#: Advantages need some steps to look ahead, however many environments play.
+_LEAST_STEPS_PER_ENV = 8
+#: Groups that have left a batch without siblings draw a warning after so many updates.
+_GROUP_PATIENCE = 4
 
 
 class EVAC(ActorCritic):
@@ -52,7 +57,9 @@ class EVAC(ActorCritic):
     :param criterion: ``"a2c"`` fits the value net by least squares alone. ``"evs"``, ``"evv"``, ``"evm"``, or a
         function from an ``Estimate`` to a scalar, is added to that.
     :param vf_coef: the weight of least squares beside the criterion, each measured against its own size
-    :param novelty: whether the policy seeks far-off states for as long as the task has shown no success
+    :param group_size: how many episodes start from the same seed, and serve as each other's baseline
+    :param novelty: whether the policy seeks far-off states for as long as the task has shown no success. None does
+        so only where every step pays the same.
     :param restarts: whether the policy starts again if its reward is flat in the first half of a long call to
         ``learn``. The best attempt is kept.
     :param recipe: changes single constants of the recipe, or turns a part off
@@ -68,7 +75,8 @@ class EVAC(ActorCritic):
     _description = DESCRIPTION
     _recipe_class = EVACRecipe
     _recipe: EVACRecipe
-    #: That of the latest update, as a share of half the action range.
+    _unsaved = (*ActorCritic._unsaved, "_recent", "_attempts")
+    #: The latest update held the std under this share of the actions' unit.
     _std_ceiling = 1.0
 
     def __init__(
@@ -83,8 +91,9 @@ class EVAC(ActorCritic):
         ent_coef: float | Schedule | None = None,
         criterion: str | Criterion = "a2c",
         vf_coef: float = 3.0,
-        novelty: bool = False,
-        restarts: bool | None = False,
+        group_size: int = 1,
+        novelty: bool | None = None,
+        restarts: bool = False,
         recipe: RecipeValues | None = None,
         stats_window_size: int = 100,
         tensorboard_log: str | None = None,
@@ -115,33 +124,137 @@ class EVAC(ActorCritic):
         self.target_kl = target_kl
         self.recipe = recipe
         self.criterion = criterion
+        self.group_size = group_size
         self.novelty = novelty
         self.restarts = restarts
         self._attempts: Restarts | None = None
         self._recent = RecentSteps()
-        #: Whether the policy had learned elsewhere before this model's first update.
-        self._came_trained = False
-        #: Those of each environment. None before the first success.
+        #: These are counted for each environment, and are None before the first success.
         self._steps_since_success: float | None = None
         self._warn_of_optimizer_arguments()
         if _init_setup_model:
             self._setup_new_model()
 
+    def train(self) -> None:
+        """Take one update from the steps in ``rollout_buffer``."""
+        batch = self._batch_to_train_on()
+        recipe = self._recipe
+        segments = batch.segments
+        n_steps = len(segments.rewards)
+        clock = self._clock(n_steps)
+        update = EVACUpdate(self._network, self._roles, recipe, segments, self._recent.segments, self._batch_steps())
+
+        with (
+            self._computing(n_steps, self.sampling_path),
+            self._standardizing(segments.rows),
+            rolled_back_on_error(self._roles.baseline),
+        ):
+            # 1. The advantages are GAE's, from the value net that played, less what their siblings have in common.
+            advantages = self._without_siblings(batch)
+            std = float(advantages.std())
+            share = self.step_scale.budget_share(segments.rewards, std, self._known_life(), recipe.std_memory)
+            weights = standardized(advantages, batch.values)
+            explores = self._seeks_novelty(batch, clock)
+            if explores:
+                weights = with_novelty(weights, self._network, segments, update.replay, self.gamma * self.gae_lambda)
+                share = 1.0
+
+            # 2. The value net takes Gauss-Newton steps on the batch and on recent steps.
+            update.fit_values(resolve_criterion(self.criterion), self.vf_coef, self.gamma, self.reward_limit)
+
+            # 3. The policy takes a natural step up the advantages and the bonuses.
+            ent_coef = self._value_now("ent_coef", self._scheduled_ent_coef(clock))
+            barrier = recipe.log_barrier * clock.decay(recipe.final_annealing) * (not self._came_trained)
+            pull = recipe.bound_pull * (not self._came_trained)
+            budget = self._kl_budget(clock, n_steps, share)
+            with self._limiting_std(clock):
+                metrics = update.step_policy(weights, ent_coef, barrier, pull, self._units, budget)
+            self.input_units.follow(self._network, recipe.range_floor)
+
+        # 4. The batch joins the recent steps. Values that their rewards rule out start again from zero.
+        has_ends = len(segments.lengths) > self.n_envs or bool(batch.rollout.last_dones.any())
+        self._recent = self._recent.after(recipe.replay_steps, segments, has_ends, self.n_envs)
+        if self._recent.rule_out(batch.values, self.gamma):
+            initialization.zero_value_head(self._network, set(trainable(self._roles.baseline)))
+            self.step_scale.usual_std = 0.0
+
+        metrics["train/target_kl"] = budget
+        metrics["train/ent_coef"] = ent_coef
+        metrics["train/exploring"] = float(explores)
+        metrics["train/entropy"] = batch.entropy
+        metrics["train/value_loss"] = float((batch.advantages**2).mean())
+        metrics["train/explained_variance"] = explained_variance(batch.values, batch.values + batch.advantages)
+        self._report_path("gradient_path", update.gradient_path)
+        self._finish_update(clock, metrics, segments.rows)
+
+    def _without_siblings(self, batch: TrainingBatch) -> np.ndarray:
+        if self._group_size_in_use() == 1:
+            return batch.advantages
+        times, groups = batch.rollout.times_and_groups()
+        advantages = torch.as_tensor(batch.advantages)
+        left = self.siblings.subtraction(times, groups)(advantages)
+        self.siblings.update(advantages, times, groups)
+        self.logger.record("train/group_size", self.group_size)
+        problem = self._starts and self._starts.obstacle
+        if not self.siblings.squares.any() and self._n_updates >= _GROUP_PATIENCE and advantages.any():
+            problem = "no batch holds two siblings. Raise n_steps, or leave it at None"
+        if problem:
+            self._warn([f"group_size={self.group_size} takes no noise out: {problem}. Or set group_size=1."])
+        return left.numpy()
+
+    # Schedules
+
+    def _batch_steps(self) -> int:
+        return schedules.batch_steps(self._recipe, self._recipe.batch_growth, self._clock())
+
+    def _scheduled_n_steps(self) -> int:
+        n_steps = max(round(self._batch_steps() / self.n_envs), _LEAST_STEPS_PER_ENV)
+        if self._group_size_in_use() == 1 or self._collector is None or self._starts is None:
+            return n_steps
+        steps_left = (self._last_step - self.num_timesteps) / self.n_envs
+        return math.ceil(min(self._collector.steps_to_end_groups(n_steps, self._starts), max(steps_left, n_steps)))
+
+    def _scheduled_ent_coef(self, clock: Clock) -> float:
+        """A policy that came trained keeps the noise that it came with."""
+        bonus = self._recipe.entropy_bonus * clock.decay(self._recipe.final_annealing)
+        return 0.0 if self._came_trained else bonus / math.prod(self.action_space.shape or ())
+
+    def _kl_budget(self, clock: Clock, n_steps: int, share: float) -> float:
+        """:param share: what the advantages' size asks for. Only a rare reward changes a budget that was given."""
+        recipe = self._recipe
+        if self._holds_policy:
+            return 0.0
+        if self._is_given("target_kl"):
+            return self._value_now("target_kl") * (share if self.step_scale.rare_std else 1)
+        n_batches = n_steps / schedules.batch_steps(recipe, recipe.batch_growth, clock)
+        budget = share * schedules.kl_budget(recipe, clock, self.action_space, n_batches)
+        if self._came_trained and recipe.trusted_steps:  # The value net has yet to catch up with the policy.
+            budget *= min(clock.steps / recipe.trusted_steps, 1) ** 2
+        return budget
+
+    @contextmanager
+    def _limiting_std(self, clock: Clock) -> Iterator[None]:
+        before = self._std_ceiling
+        falls = not (self._is_given("ent_coef") or self._came_trained)
+        self._std_ceiling = schedules.std_ceiling(self._recipe, self._recipe.ceiling_power * falls, clock)
+        with std_within_range(self._network, self._std_ceiling, before, self._units):
+            yield
+
+    # Set-up
+
     def _check_settings(self) -> None:
         super()._check_settings()
         self.criterion = arguments.check_criterion(self.criterion)
+        if self.group_size is None:
+            raise TypeError("EVAC does not choose its groups. Give group_size a whole number, such as 4, or use EVPG.")
 
-    def _migrate(self) -> None:
-        super()._migrate()
-        for name in ("_is_paid_to_live", "_lowest_reward", "_highest_reward"):
-            vars(self).pop(name, None)
+    def _setup_model(self) -> None:
+        super()._setup_model()
+        self.siblings = GroupBaseline()
+        self.step_scale = StepScale()
 
-    def _edits(self) -> Edits:
-        # An untrained model of format 2 has one sum in place of a size for each parameter.
-        if total := vars(self).pop("_fingerprint", None):
-            sizes = weight_sizes(self._network)
-            self._made_sizes = sizes if math.isclose(total, sum(sizes.values()), rel_tol=1e-12) else None
-        return super()._edits()
+    def _setup_warnings(self) -> list[str]:
+        return [*super()._setup_warnings(), *(restart_warnings(self._network, self.env) if self.restarts else ())]
 
     def _sync_parameters(self, steps: Episodes | None = None) -> None:
         roles = self._roles
@@ -150,28 +263,6 @@ class EVAC(ActorCritic):
             self._recent = RecentSteps()
             self._attempts = self._attempts and self._new_attempts()
 
-    def _setup_warnings(self) -> list[str]:
-        messages = super()._setup_warnings()
-        if self.restarts and not initialization.can_forget_actions(self._network):
-            messages.append("restarts=True has no effect: it needs a policy whose action_net is a trained nn.Linear.")
-        if self.restarts and self.env is not None and not has_monitor(self.env):
-            messages.append("restarts=True has no effect without the episodes' rewards. Add a Monitor or VecMonitor.")
-        return messages
-
-    def _replaced_schedules(self) -> dict[str, str]:
-        return {"target_kl": KL_SCHEDULE, "ent_coef": "the recipe's falling bonus"}
-
-    def _scheduled_n_steps(self) -> int:
-        n_steps = batch_steps(self._recipe, self._steps_learned)
-        return max(round(n_steps / self.n_envs), self._recipe.least_steps_per_env)
-
-    def _scheduled_ent_coef(self) -> float:
-        return self._entropy_bonus(self._progress(0))
-
-    def _entropy_bonus(self, progress: Progress) -> float:
-        """A trained policy keeps the noise that it came with."""
-        return schedules.entropy_bonus(self._recipe, progress, self.action_space) * (not self._came_trained)
-
     def _attach(self, env: VecEnv, fresh: bool) -> None:
         super()._attach(env, fresh)
         self._recent = RecentSteps()
@@ -179,118 +270,62 @@ class EVAC(ActorCritic):
             self._follow_attempts(self._attempts.settle())
             self._attempts = self._new_attempts()
 
-    def _end_episode(self, info: Info) -> None:
-        super()._end_episode(info)
-        if self._attempts is not None:
-            self._attempts.add_episode(info)
+    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
+        return ["policy", "input_units", "flat_rewards", "reward_limit", "siblings", "step_scale"], []
 
-    def train(self) -> None:
-        """One update from the steps in ``rollout_buffer``."""
-        batch, recipe = self._batch_to_train_on(), self._recipe
-        segments, advantages, n_steps = batch.segments, batch.advantages, len(batch.advantages)
-        progress = self._progress(n_steps)
-        if not self._steps_learned:
-            self._came_trained = self._edits().is_trained and bool(recipe.trusted_steps)
-        explores = self._seeks_novelty(segments) and not batch.was_edited
-        update = EVACUpdate(
-            self._network,
-            self._roles,
-            recipe,
-            segments,
-            self._recent.segments,
-            batch_steps(recipe, self._steps_learned),
-            resolve_criterion(self.criterion),
-            self.vf_coef,
-            self.gamma,
-            self.gae_lambda,
-        )
-        with self._computing(n_steps, self.sampling_path):
-            self._standardize_inputs(segments.rows)
-            with rolled_back_on_error(self._roles.baseline):
-                estimates = update.fit_values()
-                if estimates is None or not batch.follows_rewards:
-                    estimates = Estimates(batch.values, advantages)
-                metrics = self._step_policy(update, estimates, progress, explores)
-            self.input_units.follow(self._network, recipe)
-        has_ends = len(segments.lengths) > self.n_envs or bool(batch.rollout.last_dones.any())
-        self._recent = self._recent.after(recipe, segments, has_ends, self.n_envs)
-        if recipe.zero_value_head and self._recent.rule_out(batch.values, self.gamma):
-            initialization.zero_value_head(self._network, set(trainable(self._roles.baseline)))
-            self._usual_advantage_std = None
-        metrics["train/exploring"] = float(explores)
-        metrics["train/entropy"] = batch.entropy
-        metrics["train/value_loss"] = float((advantages**2).mean())
-        metrics["train/explained_variance"] = explained_variance(batch.values, batch.values + advantages)
-        if self._attempts is not None:
-            self._follow_attempts(self._attempts.review(self))
-            metrics["train/restarts"] = self._attempts.count
-        self._report_path("gradient_path", update.gradient_path)
-        self._finish_update(metrics, segments.rows, segments.rewards)
+    # Novelty and restarts
 
-    def _step_policy(
-        self, update: EVACUpdate, estimates: Estimates, progress: Progress, explores: bool
-    ) -> dict[str, float]:
-        recipe = self._recipe
-        weights = standardized(estimates.advantages, recipe.advantage_clip, estimates.values)
-        if explores:
-            recent = [update.batch, *filter(None, [update.replay])]
-            weights = with_novelty(weights, self._network, recent, self.gamma * self.gae_lambda, recipe.advantage_clip)
-        bonuses = Bonuses(
-            self._value_now("ent_coef", self._entropy_bonus(progress)),
-            schedules.log_barrier(recipe, progress) * (not self._came_trained),
-            float(recipe.pull_means and not self._came_trained),
-        )
-        budget = self._value_now("target_kl", self._scheduled_kl(progress, estimates.advantages, explores))
-        with self._limiting_std(progress):
-            return update.step_policy(weights, bonuses, budget)
-
-    def _scheduled_kl(self, progress: Progress, advantages: np.ndarray, explores: bool) -> float:
-        recipe, n_steps, std = self._recipe, len(advantages), 0.0 if explores else float(advantages.std())
-        memory = 1 - n_steps / self._recent.span(recipe, n_steps)
-        ratio, self._usual_advantage_std = advantage_std_ratio(std, self._usual_advantage_std, memory)
-        budget = schedules.kl_budget(recipe, progress, n_steps, self.action_space)
-        budget *= min(ratio, recipe.most_std_ratio) if recipe.most_std_ratio else 1
-        return budget * schedules.trust(recipe, progress.lifetime_steps) if self._came_trained else budget
-
-    def _limiting_std(self, progress: Progress) -> AbstractContextManager[None]:
-        recipe, before = self._recipe, self._std_ceiling
-        anneals = recipe.anneal_std and not (self._is_given("ent_coef") or self._came_trained)
-        self._std_ceiling = schedules.std_ceiling(recipe, progress) if anneals else 1.0
-        return std_within_range(self._network, self._std_ceiling, before) if recipe.limit_std else nullcontext()
-
-    def _seeks_novelty(self, batch: Segments) -> bool:
-        """Take note of a batch's rewards, and say whether the last success is too long ago."""
-        if not self.novelty:
+    def _seeks_novelty(self, batch: TrainingBatch, clock: Clock) -> bool:
+        self._steps_since_success = steps_since_success(self._steps_since_success, batch.segments, self.n_envs)
+        waited = math.inf if self._steps_since_success is None else self._steps_since_success
+        if batch.was_edited or waited < self._recipe.novelty_patience:
             return False
-        if shows_success(batch):
-            self._steps_since_success = 0
-        elif self._steps_since_success is not None:
-            self._steps_since_success += len(batch.rewards) / self.n_envs
-        return self._steps_since_success is None or self._steps_since_success >= self._recipe.novelty_patience
+        if self.novelty is None:
+            return not self._came_trained and is_stuck(batch.segments.rewards, self.flat_rewards.is_flat, clock.done)
+        return self.novelty
 
     @contextmanager
-    def _learning(self) -> Iterator[None]:
+    def _learning_until(self, last_step: float) -> Iterator[None]:
         """However the call ends, the model is left with its best attempt."""
         self._attempts = self._new_attempts()
         try:
-            yield
+            with super()._learning_until(last_step):
+                yield
         finally:
             self._sync_parameters()
             self._follow_attempts(self._attempts.settle())
             self._attempts = None
 
+    def collect_rollouts(
+        self, env: VecEnv, callback: BaseCallback, rollout_buffer: RolloutBuffer, n_rollout_steps: int | None = None
+    ) -> bool:
+        """Play one batch, from a new start if the policy's attempt has stalled."""
+        if self._attempts is not None:
+            may_restart = self.restarts and not self._holds_policy
+            change = self._attempts.review(self.num_timesteps, self._network, self.get_vec_normalize_env(), may_restart)
+            self._follow_attempts(change)
+            self.logger.record("train/restarts", self._attempts.count)
+        return super().collect_rollouts(env, callback, rollout_buffer, n_rollout_steps)
+
+    def _end_episode(self, info: Info) -> None:
+        super()._end_episode(info)
+        if self._attempts is not None and self._search is None:
+            self._attempts.add_episode(info)
+
     def _new_attempts(self) -> Restarts:
-        return Restarts(self._recipe, self.num_timesteps, self._total_timesteps)
+        return Restarts(self._recipe.attempt_steps, self.num_timesteps, self._total_timesteps, self._forget_actions)
+
+    def _forget_actions(self) -> None:
+        """Have the policy act as a new one does. Its hidden layers and its value net stay."""
+        initialization.forget_actions(
+            self._network, self._units, self._recipe.initial_std, self.policy_kwargs.get("log_std_init")
+        )
 
     def _follow_attempts(self, change: str | None) -> None:
         if change is None:
             return
-        self._recent, self._usual_advantage_std = RecentSteps(), None  # They describe another policy.
+        # These describe another policy.
+        self._recent = RecentSteps()
+        self.step_scale.usual_std = 0.0
         if self.verbose >= 1:
             self.logger.info(change)
-
-    def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_recent", "_attempts"]
-
-    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
-        return ["policy", "input_units"], []

@@ -1,4 +1,4 @@
-"""The policy gradient with a baseline fitted to the gradient's own variance."""
+"""EVPG is the policy gradient with a baseline fitted to the gradient's own variance. ``episodic`` has its update."""
 
 import math
 from typing import Any
@@ -17,6 +17,9 @@ from sb3_ev.optim import optimizers
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.rollout.episode_collector import DEFAULT_STEP_LIMIT
 from sb3_ev.support import checks
+
+#: With centring, the net's last layer starts at this share of its usual size.
+_OUTPUT_GAIN = 0.01
 
 
 class EVPG(EpisodicAlgorithm):
@@ -126,7 +129,7 @@ class EVPG(EpisodicAlgorithm):
             # The net only corrects the mean return, so it starts out saying next to nothing.
             with torch.no_grad():
                 for parameter in set(head.parameters()) & set(self._roles.baseline):
-                    parameter.mul_(self._recipe.baseline_output_gain)
+                    parameter.mul_(_OUTPUT_GAIN)
 
     def _sync_parameters(self, steps: Episodes | None = None) -> None:
         known = set(self._roles.baseline)

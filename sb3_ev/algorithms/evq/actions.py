@@ -12,9 +12,11 @@ from gymnasium import spaces
 from torch import Tensor
 
 from sb3_ev.algorithms.evq.q_net import QNet, Query
-from sb3_ev.algorithms.evq.recipe import EVQRecipe
 from sb3_ev.policies.distributions import MASKED
-from sb3_ev.policies.spaces import NO_BOUND, action_units, choice_counts
+from sb3_ev.policies.spaces import choice_counts, used_range
+
+#: A discrete action's own output has this size, beside the one that all share.
+_ACTION_GAIN = 0.4
 
 
 class ActionReader(ABC):
@@ -42,10 +44,10 @@ class ActionReader(ABC):
 
 
 class GaussianReader(ActionReader):
-    """The action is an input, clipped as the environment gets it, and from -1 to 1."""
+    """The action is an input, clipped as the environment gets it. The range that the policy starts in is -1 to 1."""
 
-    def __init__(self, space: spaces.Box, recipe: EVQRecipe, device: torch.device) -> None:
-        arrays = space.low.ravel(), space.high.ravel(), *action_units(space, NO_BOUND)
+    def __init__(self, space: spaces.Box, units: np.ndarray | None, device: torch.device) -> None:
+        arrays = [space.low.ravel(), space.high.ravel(), *used_range(space, units)]
         self.low, self.high, self.middle, self.half = torch.as_tensor(np.stack(arrays), dtype=torch.float32).to(device)
         self.n_inputs = len(self.low)
 
@@ -68,10 +70,10 @@ class GaussianReader(ActionReader):
 class FactoredReader(ActionReader):
     """``MultiDiscrete`` and ``MultiBinary``: each dimension's choice is a one-hot input."""
 
-    def __init__(self, space: spaces.Space, recipe: EVQRecipe, device: torch.device) -> None:
+    def __init__(self, space: spaces.Space, device: torch.device) -> None:
         self.counts = choice_counts(space).tolist()
         self.offsets = torch.as_tensor(np.cumsum(self.counts) - self.counts, device=device)
-        self.n_inputs, self.recipe = sum(self.counts), recipe
+        self.n_inputs = sum(self.counts)
 
     def encode(self, features: Tensor, actions: Tensor) -> Query:
         return Query.of([features, self._one_hot(actions, features)])
@@ -107,9 +109,10 @@ class FactoredReader(ActionReader):
 class CategoricalReader(FactoredReader):
     """``Discrete``: one output for the state, plus one for each action, so that a single pass gives the whole sum."""
 
-    def __init__(self, space: spaces.Space, recipe: EVQRecipe, device: torch.device) -> None:
-        super().__init__(space, recipe, device)
-        self.n_inputs, self.n_outputs = 0, 1 + self.n_inputs
+    def __init__(self, space: spaces.Space, device: torch.device) -> None:
+        super().__init__(space, device)
+        self.n_outputs = 1 + self.n_inputs
+        self.n_inputs = 0
 
     def encode(self, features: Tensor, actions: Tensor) -> Query:
         return self._averaged(features, self._one_hot(actions, features))
@@ -118,15 +121,15 @@ class CategoricalReader(FactoredReader):
         return self._averaged(features, parameters.exp())
 
     def _averaged(self, features: Tensor, probabilities: Tensor) -> Query:
-        weights = probabilities * self.recipe.action_output_gain
+        weights = probabilities * _ACTION_GAIN
         return Query.of([features], torch.nn.functional.pad(weights, (1, 0), value=1))
 
     def _choice_values(self, net: QNet, features: Tensor, actions: Tensor) -> Tensor:
         outputs = net.run(Query.of([features]).inputs).outputs
-        return (outputs[:1] + outputs[1:] * self.recipe.action_output_gain).T
+        return (outputs[:1] + outputs[1:] * _ACTION_GAIN).T
 
 
-def action_reader(space: spaces.Space, recipe: EVQRecipe, device: torch.device) -> ActionReader:
+def action_reader(space: spaces.Space, units: np.ndarray | None, device: torch.device) -> ActionReader:
     if isinstance(space, spaces.Box):
-        return GaussianReader(space, recipe, device)
-    return (CategoricalReader if isinstance(space, spaces.Discrete) else FactoredReader)(space, recipe, device)
+        return GaussianReader(space, units, device)
+    return (CategoricalReader if isinstance(space, spaces.Discrete) else FactoredReader)(space, device)

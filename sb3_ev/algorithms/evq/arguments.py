@@ -1,4 +1,4 @@
-"""What EVQ refuses, and what a script written for SAC should use in its place."""
+"""This module says what EVQ refuses, and what a script written for SAC should use in its place."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,6 +26,7 @@ FOREIGN = {
     **dict.fromkeys(("criterion", "vf_coef"), _Q_IS_BASELINE),
     "train_freq": "use n_steps for the steps between two updates, or remove the argument",
     "gae_lambda": "the lambdas are the recipe's target_lambda and residual_lambda. Remove the argument",
+    "group_size": "its replay has no siblings to compare. Use EVPG or EVAC for shared starts",
     "restarts": "it keeps all that it has played, and never starts again. Remove the argument",
 }
 _FOREIGN_TO_POLICY = {
@@ -50,7 +51,8 @@ def check_widths(widths: object) -> list[int]:
 def check_policy_settings(policy_class: type, policy_kwargs: Mapping[str, object]) -> None:
     for name in policy_kwargs.keys() & _FOREIGN_TO_POLICY.keys():
         raise TypeError(f"policy_kwargs' {name} means nothing to EVQ: {_FOREIGN_TO_POLICY[name]}.")
-    if isinstance(net_arch := policy_kwargs.get("net_arch"), dict) and "qf" in net_arch:
+    net_arch = policy_kwargs.get("net_arch")
+    if isinstance(net_arch, dict) and "qf" in net_arch:
         raise TypeError(
             f"The Q net is not the policy's here. Give critic_arch={net_arch['qf']} in place of net_arch's qf."
         )

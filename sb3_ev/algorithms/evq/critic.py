@@ -8,6 +8,7 @@ import torch
 from stable_baselines3.common.vec_env import VecNormalize
 from torch import Tensor
 
+from sb3_ev.algorithms.common.reward_limit import RewardLimit
 from sb3_ev.algorithms.evq.actions import ActionReader
 from sb3_ev.algorithms.evq.q_net import QNet, Query
 from sb3_ev.algorithms.evq.recipe import EVQRecipe
@@ -16,6 +17,10 @@ from sb3_ev.policies.episodes import Episodes, as_tensors
 from sb3_ev.policies.sampling import Sampler
 from sb3_ev.policies.statistics import FeatureStatistics, flat_features
 from sb3_ev.rollout.storage.returns import discounted_sums
+
+#: The Q net's features have this size, beside actions from -1 to 1. They are cut off at so many stds.
+_FEATURE_GAIN = 0.25
+_FEATURE_CLIP = 5.0
 
 
 class Sample(NamedTuple):
@@ -41,6 +46,7 @@ class Critic:
     recipe: EVQRecipe
     sampler: Sampler
     normalizer: VecNormalize | None
+    reward_limit: RewardLimit
 
     def observe(self, rows: Rows) -> None:
         self.statistics.update(self.raw_features(rows))
@@ -51,9 +57,9 @@ class Critic:
 
     def features(self, rows: Rows) -> Tensor:
         """The raw observations, standardized and cut off."""
-        recipe, features = self.recipe, self.raw_features(rows)
-        factors = recipe.observation_gain * self.statistics.inverse_units(recipe.range_floor)
-        limit = recipe.observation_gain * recipe.observation_clip
+        features = self.raw_features(rows)
+        factors = _FEATURE_GAIN * self.statistics.inverse_units(self.recipe.range_floor)
+        limit = _FEATURE_GAIN * _FEATURE_CLIP
         return (features - self.statistics.mean.to(features)).mul_(factors.to(features)).clamp_(-limit, limit)
 
     def steps(self, rows: Rows) -> Episodes:
@@ -65,7 +71,8 @@ class Critic:
         return Episodes(as_tensors(observations, device), actions, [len(actions)], masks)
 
     def rewards(self, rows: Rows) -> np.ndarray:
-        return self.normalizer.normalize_reward(rows.rewards).astype(float) if self.normalizer else rows.rewards
+        rewards = self.normalizer.normalize_reward(rows.rewards).astype(float) if self.normalizer else rows.rewards
+        return self.reward_limit.held(rewards)
 
     def values(self, query: Query) -> np.ndarray:
         return self.net.in_reward_units(self.net.values(query))

@@ -1,7 +1,7 @@
-"""The policy gradient with a state-action baseline."""
+"""EVQ is the policy gradient with a state-action baseline."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NoReturn, cast
 
 import torch
@@ -16,22 +16,25 @@ from sb3_ev.algorithms.common.actor_critic import ActorCritic
 from sb3_ev.algorithms.common.automatic import Automatic
 from sb3_ev.algorithms.common.recipe import RecipeValues
 from sb3_ev.algorithms.common.saving import SavePath
+from sb3_ev.algorithms.common.schedules import Clock, kl_budget, planned_steps
 from sb3_ev.algorithms.evq import arguments, replay_file, schedules
 from sb3_ev.algorithms.evq.actions import action_reader
 from sb3_ev.algorithms.evq.collector import ReplayCollector
 from sb3_ev.algorithms.evq.critic import Critic
 from sb3_ev.algorithms.evq.description import DESCRIPTION
-from sb3_ev.algorithms.evq.q_fit import AdamFit, GaussNewtonFit
+from sb3_ev.algorithms.evq.q_fit import GaussNewtonFit
 from sb3_ev.algorithms.evq.q_net import QNet
 from sb3_ev.algorithms.evq.recipe import EVQRecipe
 from sb3_ev.algorithms.evq.replay import Layout, Replay
 from sb3_ev.algorithms.evq.update import EVQUpdate
 from sb3_ev.gradients.scores import NO_EPISODE_GRADIENTS
+from sb3_ev.optim.natural import NaturalStep
 from sb3_ev.optim.optimizers import rolled_back_on_error, trainable
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.fast_sampling import make_sampler
 from sb3_ev.policies.kinds import is_maskable
 from sb3_ev.policies.noise import box_and_log_std
+from sb3_ev.policies.spaces import used_range
 from sb3_ev.policies.statistics import FeatureStatistics
 from sb3_ev.support import checks
 
@@ -40,6 +43,18 @@ _FIRST_FIT_STEPS = 1000
 _FIRST_FIT_SHARE = 0.2
 #: A saved model holds its newest steps, up to so many bytes of them.
 _MOST_SAVED_BYTES = 2**23
+#: The bonuses fall with this power of the plan's share that is left, to this share of themselves.
+_BONUS_POWER = 2.5
+_FINAL_BONUS = 0.002
+#: The mix is measured once in so many updates, and keeps this share of itself then.
+_MIX_EVERY = 3
+_MIX_MEMORY = 0.9
+#: The policy's own value net follows the Q net once in so many updates.
+_VALUE_EVERY = 4
+#: Weights that differ by this share of their norm have come from elsewhere.
+_FOREIGN_DISTANCE = 0.2
+#: They count as this far through the plan, so that exploring does not undo them.
+_FOREIGN_SHARE_DONE = 0.8
 
 
 class EVQ(ActorCritic):
@@ -76,9 +91,16 @@ class EVQ(ActorCritic):
     _collector_class = ReplayCollector
     _recipe_class = EVQRecipe
     _recipe: EVQRecipe
-    #: The actor's, as this model last left them.
+    _unsaved = (*ActorCritic._unsaved, "_fit", "_owed_samples", "_missing_steps", "_known_weights")
+    #: These are the actor's, as this model last left them.
     _known_weights: Tensor | None
-    gamma = Automatic[float](lambda model: model._matured_recipe().discount)
+    replay_buffer: Replay
+    #: This is None until the Q net has been fitted to this replay, and the policy waits as long.
+    _fit: GaussNewtonFit | None
+    _owed_samples: float
+    #: The replay needs so many more steps before it shows all that the policy has learned from.
+    _missing_steps: int
+    gamma = Automatic[float](lambda model: schedules.discount(model._maturity()))
     learning_starts = Automatic[int](lambda model: model._scheduled_learning_starts())
 
     def __init__(
@@ -128,18 +150,112 @@ class EVQ(ActorCritic):
         self.replay_ratio = replay_ratio
         self.critic_arch = critic_arch
         self.recipe = recipe
-        #: The running mean of ``signal_share``, from which the mix is chosen.
+        #: This is the running mean of ``signal_share``, from which the mix is chosen.
         self._signal_share = 0.0
-        #: Whether the policy is still as it was made.
+        #: This says whether the policy is still as it was made.
         self._is_untrained = True
-        #: The share of the schedules that is over, and whether no call to ``learn`` has reached its end yet.
-        self._plan_done, self._is_first_call = 0.0, True
-        #: Where the schedule of a Gaussian's std began.
+        #: The schedule of a Gaussian's std began here.
         self._first_log_std: list[float] | None = None
         self._warn_of_optimizer_arguments()
         if _init_setup_model:
             self._setup_new_model()
             self._known_weights = self._actor_weights()
+
+    def train(self) -> None:
+        """Take one update from the steps in ``rollout_buffer``."""
+        if self._collector is None:  # A copy of the model has lost the batch's raw steps.
+            self._batch = None
+        batch = self._batch_to_train_on()
+        self._notice_other_weights()
+        n_steps = len(batch.segments.rewards)
+        clock = self._clock(n_steps)
+        recipe = schedules.matured(self._recipe, self._maturity())
+
+        # 1. The new steps go into the replay.
+        if self.replay_buffer.capacity != self.buffer_size:
+            self.replay_buffer = self.replay_buffer.resized(self.buffer_size)
+        collector = cast(ReplayCollector, self._collector)
+        rows = collector.store(batch, self.replay_buffer)
+        self._missing_steps = max(self._missing_steps - n_steps, 0)
+        self._owed_samples += self._samples_for(n_steps)
+        reader = action_reader(self.action_space, self._units, self.device)
+        sampler = make_sampler(self._network, 1)
+        critic = Critic(
+            self.q_net, reader, self.feature_statistics, recipe, sampler, collector.normalizer, self.reward_limit
+        )
+        update = EVQUpdate(critic, self.replay_buffer, rows, self.gamma, self._units)
+        metrics = {"train/entropy": batch.entropy, "train/kl": 0.0, "train/replay_size": self.replay_buffer.size()}
+
+        with self._computing(n_steps, self.sampling_path), rolled_back_on_error(self._roles.everything):
+            # 2. The policy takes a natural step along the Q net, before that has seen the new steps.
+            trust = schedules.trust(recipe, self._missing_steps)
+            if self._fit and self.q_net.n_rescalings and trust and not self._holds_policy:
+                metrics |= self._step_policy(update, clock, trust)
+
+            # 3. The Q net is fitted to the new policy, on replayed steps.
+            critic.observe(rows)
+            self._catch_up(critic)
+            has_started = self._fit is not None or self.replay_buffer.n_added >= self.learning_starts
+            if has_started and self._owed_samples >= 1:
+                metrics |= self._fit_nets(update)
+        self._known_weights = self._actor_weights()
+        self._finish_update(clock, metrics, batch.segments.rows)
+
+    def _step_policy(self, update: EVQUpdate, clock: Clock, trust: float) -> dict[str, float]:
+        recipe = update.critic.recipe
+        log_std = self._scheduled_log_std()
+        parameters = [each for each in trainable(self._roles.actor) if each is not log_std]
+        if not parameters:
+            return {}
+        mix = max(self._signal_share, 0.0) if self.mix is None else self.mix
+        ent_coef = self._value_now("ent_coef", self._scheduled_ent_coef(clock))
+        barrier = recipe.log_barrier * clock.decay(_FINAL_BONUS, _BONUS_POWER)
+        budget = trust * self._value_now("target_kl", kl_budget(recipe, clock, self.action_space))
+
+        step = update.policy_step(parameters, mix, ent_coef, barrier)
+        if self.mix is not None:
+            self._report_path("gradient_path", NO_EPISODE_GRADIENTS)
+        elif self._n_updates % _MIX_EVERY == 0:
+            self._measure_mix(update, step)
+        divergence = update.take(step, budget)
+        if log_std is not None:
+            self._move_std(log_std, clock)
+        return {
+            "train/kl": divergence,
+            "train/target_kl": budget,
+            "train/gradient_norm": step.gradient_norm,
+            "train/mix": mix,
+            "train/ent_coef": ent_coef,
+        }
+
+    def _measure_mix(self, update: EVQUpdate, step: NaturalStep) -> None:
+        share = update.signal_share(step)
+        if share is not None:
+            self._signal_share += (1 - _MIX_MEMORY) * (share - self._signal_share)
+            self._report_path("gradient_path", update.scores.path)
+
+    def _catch_up(self, critic: Critic) -> None:
+        """Steps that were added or loaded count as played ones do, in the statistics and in the next fit."""
+        replay = self.replay_buffer
+        if replay.n_unseen:
+            self._owed_samples += self._samples_for(min(replay.n_unseen, EVQRecipe.trusted_steps))
+            self._missing_steps = max(self._missing_steps - replay.n_unseen, 0)
+            critic.observe(replay.take(replay.draw(min(replay.n_unseen, self._recipe.policy_states))))
+            self.reward_limit.add(replay.state()["rows"]["rewards"])
+            replay.n_unseen = 0
+
+    def _fit_nets(self, update: EVQUpdate) -> dict[str, float]:
+        if self._made_sizes is not None:
+            with self._standardizing(update.replayed_steps(2 * self._recipe.policy_states)):
+                self._is_untrained = False
+        self.input_units.follow(self._network, self._recipe.range_floor)
+        self._fit = self._fit or GaussNewtonFit(self.q_net)
+        n_samples, self._owed_samples = divmod(self._owed_samples, 1)
+        loss = update.fit_q_net(self._fit, int(n_samples))
+        parameters = trainable(self._roles.baseline)
+        if parameters and (self._n_updates % _VALUE_EVERY == 0 or not self._current_progress_remaining):
+            update.fit_value_net(parameters)
+        return {"train/critic_loss": loss, "train/q_mean": self.q_net.mean}
 
     @property
     def actor(self) -> NoReturn:
@@ -168,17 +284,14 @@ class EVQ(ActorCritic):
     def _setup_model(self) -> None:
         super()._setup_model()
         arguments.check_policy(self._network)
-        reader = action_reader(self.action_space, self._recipe, self.device)
+        reader = action_reader(self.action_space, self._units, self.device)
         n_features = spaces.flatdim(self.observation_space)
-        shape = n_features + reader.n_inputs, self.critic_arch, reader.n_outputs
-        self.q_net = QNet(*shape, self._recipe.output_gain).to(self.device)
+        self.q_net = QNet(n_features + reader.n_inputs, self.critic_arch, reader.n_outputs).to(self.device)
         self.feature_statistics = FeatureStatistics(n_features)
         layout = Layout(self.observation_space, self.action_space, is_maskable(type(self._network)))
         self.replay_buffer = Replay(self.buffer_size, layout, self.device)
-        #: None until the Q net has been fitted to this replay, and the policy waits as long.
-        self._fit: GaussNewtonFit | AdamFit | None = None
+        self._fit = None
         self._owed_samples = 0.0
-        #: How many more steps the replay needs before it shows all that the policy has learned from.
         self._missing_steps = 0 if self._is_untrained else self._recipe.trusted_steps
         self._known_weights = None
         saved = vars(self).pop("_saved_replay", None)
@@ -188,14 +301,13 @@ class EVQ(ActorCritic):
             self._owed_samples = saved["owed_samples"]
             self._missing_steps = saved["missing_steps"]
             if saved["is_fitted"]:
-                self._take_up_fit()
+                self._fit = GaussNewtonFit(self.q_net)
 
     def _setup_learn(
         self, total_timesteps: int, callback: MaybeCallback = None, *arguments: Any, **options: Any
     ) -> tuple[int, BaseCallback]:
-        result = super()._setup_learn(total_timesteps, callback, *arguments, **options)
         self._needs_advantages = callback is not None  # No update reads them.
-        return result
+        return super()._setup_learn(total_timesteps, callback, *arguments, **options)
 
     def _sync_parameters(self, steps: Episodes | None = None) -> None:
         roles = self._roles
@@ -206,164 +318,73 @@ class EVQ(ActorCritic):
     def _setup_warnings(self) -> list[str]:
         self._sync_parameters()
         self._notice_other_weights()
-        messages, n_steps = super()._setup_warnings(), self._total_timesteps - self.num_timesteps
+        messages = super()._setup_warnings()
+        n_steps = self._total_timesteps - self.num_timesteps
         if self._is_given("n_steps") and self.n_steps * self.n_envs < arguments.SMALL_BATCH:
             messages.append(
                 f"n_steps={self.n_steps} is the steps between two updates here, not the length of SAC's returns. "
                 "So small a batch is slow: remove the argument."
             )
         is_starting = self.num_timesteps == self._num_timesteps_at_start
-        if is_starting and n_steps and not schedules.trust(self._recipe, self._missing_steps - n_steps):
+        if (
+            is_starting
+            and n_steps
+            and not self._holds_policy
+            and not schedules.trust(self._recipe, self._missing_steps - n_steps)
+        ):
             messages.append(
                 "The replay lacks the steps that this policy learned from, so this call will only refill it and fit "
                 "the Q net. For the policy to change, learn for longer, or call load_replay_buffer first."
             )
         return messages
 
-    def _replaced_schedules(self) -> dict[str, str]:
-        return {"target_kl": "the recipe's falling budget", "ent_coef": "the recipe's fading bonus and falling std"}
-
-    def _scheduled_n_steps(self) -> int:
-        return max(round(self._recipe.batch_steps / self.n_envs), 1)
-
-    def _scheduled_learning_starts(self) -> int:
-        budget = self._steps_learned + max(self._total_timesteps - self.num_timesteps, 0)
-        return min(_FIRST_FIT_STEPS, int(_FIRST_FIT_SHARE * budget)) if self._total_timesteps else _FIRST_FIT_STEPS
-
-    def _scheduled_ent_coef(self) -> float:
-        return self._entropy_bonus(self._plan(1))
-
-    def _entropy_bonus(self, progress: schedules.Progress) -> float:
-        return schedules.entropy_bonus(self._recipe, progress, self.action_space) * (self._scheduled_log_std() is None)
-
-    def _plan(self, n_steps: int) -> schedules.Progress:
-        life = self._steps_learned + n_steps
-        return schedules.Progress.after(self._plan_done, life, n_steps, self._planned_steps(life))
-
-    def _planned_steps(self, life: int) -> int:
-        steps_left = self._total_timesteps - self.num_timesteps
-        return schedules.planned_steps(self._recipe, life, steps_left, self._full_batch(), self._is_first_call)
-
-    def _full_batch(self) -> int:
-        """A model with larger batches takes fewer steps, and so it ages more slowly."""
-        return max(self.n_steps * self.n_envs, self._recipe.batch_steps)
-
-    def _matured_recipe(self) -> EVQRecipe:
-        return schedules.matured(self._recipe, self._steps_learned / self._full_batch())
-
     def _attach(self, env: VecEnv, fresh: bool) -> None:
         super()._attach(env, fresh)
         self.replay_buffer.leave_episodes()
 
-    # Learning
+    # Schedules
 
-    @contextmanager
-    def _learning(self) -> Iterator[None]:
-        """A call far longer than all before it goes back to where one run of their sum would stand."""
-        life, steps_left = self._steps_learned, self._total_timesteps - self.num_timesteps
-        if not self._is_first_call and steps_left > self._recipe.reopening * life:
-            before, self._plan_done = self._plan_done, min(self._plan_done, life / self._planned_steps(life))
-            if self._first_log_std and (log_std := self._scheduled_log_std()) is not None:
-                self._std_schedule(log_std).rewind(schedules.Progress(self._plan_done, before))
-        try:
-            yield
-        finally:
-            self._needs_advantages = True
+    def _scheduled_n_steps(self) -> int:
+        return max(round(self._recipe.first_batch / self.n_envs), 1)
 
-    def train(self) -> None:
-        """Store the steps in ``rollout_buffer``, step the policy, and fit the Q net."""
-        if self._collector is None:  # A copy of the model has lost the batch's raw steps.
-            self._batch = None
-        batch, collector = self._batch_to_train_on(), cast(ReplayCollector, self._collector)
-        self._notice_other_weights()
-        n_steps, recipe = len(batch.advantages), self._matured_recipe()
-        progress = self._plan(n_steps)
-        if self.replay_buffer.capacity != self.buffer_size:
-            self.replay_buffer = self.replay_buffer.resized(self.buffer_size)
-        rows = collector.store(batch, self.replay_buffer)
-        self._missing_steps = max(self._missing_steps - n_steps, 0)
-        self._owed_samples += self._samples_for(n_steps)
+    def _scheduled_learning_starts(self) -> int:
+        budget = self._known_life() if self._total_timesteps else math.inf
+        return int(min(_FIRST_FIT_STEPS, _FIRST_FIT_SHARE * budget))
 
-        reader, sampler = action_reader(self.action_space, recipe, self.device), make_sampler(self._network, 1)
-        critic = Critic(self.q_net, reader, self.feature_statistics, recipe, sampler, collector.normalizer)
-        update = EVQUpdate(critic, self.replay_buffer, rows, self.gamma)
-        metrics = {"train/entropy": batch.entropy, "train/kl": 0.0, "train/replay_size": self.replay_buffer.size()}
-        with self._computing(n_steps, self.sampling_path), rolled_back_on_error(self._roles.everything):
-            if self._fit and self.q_net.n_rescalings and schedules.trust(recipe, self._missing_steps):
-                metrics |= self._step_policy(update, progress)
-            critic.observe(rows)
-            self._catch_up(critic)
-            has_started = self._fit is not None or self.replay_buffer.n_added >= self.learning_starts
-            if has_started and self._owed_samples >= 1:
-                metrics |= self._fit_nets(update, progress)
-        self._known_weights = self._actor_weights()
-        self._plan_done = progress.done
-        self._is_first_call &= self._current_progress_remaining > 0
-        self._finish_update(metrics, batch.segments.rows, batch.segments.rewards)
+    def _scheduled_ent_coef(self, clock: Clock) -> float:
+        if self._scheduled_log_std() is not None:
+            return 0.0
+        bonus = self._recipe.entropy_bonus * clock.decay(_FINAL_BONUS, _BONUS_POWER)
+        return bonus / math.prod(self.action_space.shape or ())
 
-    def _catch_up(self, critic: Critic) -> None:
-        """Steps that were added or loaded count as played ones do, in the statistics and in the next fit."""
-        replay = self.replay_buffer
-        if replay.n_unseen:
-            self._owed_samples += self._samples_for(min(replay.n_unseen, EVQRecipe.trusted_steps))
-            self._missing_steps = max(self._missing_steps - replay.n_unseen, 0)
-            critic.observe(replay.take(replay.draw(min(replay.n_unseen, self._recipe.policy_states))))
-            replay.n_unseen = 0
+    def _share_of_plan(self, steps: int, last_step: float, longest_call: float) -> float:
+        planned = planned_steps(last_step, longest_call)
+        share = min(steps / schedules.bounded_plan(self._recipe, planned, last_step, self._full_batch()), 1)
+        return _FOREIGN_SHARE_DONE + (1 - _FOREIGN_SHARE_DONE) * share if self._came_trained else share
 
-    def _step_policy(self, update: EVQUpdate, progress: schedules.Progress) -> dict[str, float]:
-        recipe, space, log_std = update.critic.recipe, self.action_space, self._scheduled_log_std()
-        if not (parameters := [each for each in trainable(self._roles.actor) if each is not log_std]):
-            return {}
-        mix = max(self._signal_share, 0.0) if self.mix is None else self.mix
-        ent_coef = self._value_now("ent_coef", self._entropy_bonus(progress))
-        budget = self._value_now("target_kl", schedules.kl_budget(recipe, progress, space))
-        budget *= schedules.trust(recipe, self._missing_steps)
+    def _full_batch(self) -> int:
+        """A model with larger batches takes fewer steps, and so it ages more slowly."""
+        return max(self.n_steps * self.n_envs, self._recipe.first_batch)
 
-        step = update.policy_step(parameters, mix, ent_coef, schedules.log_barrier(recipe, progress))
-        if self.mix is not None:
-            self._report_path("gradient_path", NO_EPISODE_GRADIENTS)
-        elif self._n_updates % recipe.mix_every == 0 and (share := update.signal_share(step)) is not None:
-            self._signal_share += (1 - recipe.mix_memory) * (share - self._signal_share)
-            self._report_path("gradient_path", update.scores.path)
-        metrics = {
-            "train/kl": update.take(step, budget),
-            "train/target_kl": budget,
-            "train/gradient_norm": step.gradient_norm,
-        }
-        if log_std is not None:
-            self._std_schedule(log_std).advance(progress)
-        return metrics | {"train/mix": mix, "train/ent_coef": ent_coef}
-
-    def _fit_nets(self, update: EVQUpdate, progress: schedules.Progress) -> dict[str, float]:
-        recipe = self._recipe
-        if self._made_sizes is not None:
-            self._standardize_inputs(update.replayed_steps(2 * recipe.policy_states))
-        self.input_units.follow(self._network, recipe)
-        self._is_untrained = False
-        n_samples, self._owed_samples = divmod(self._owed_samples, 1)
-        loss = update.fit_q_net(self._take_up_fit(), int(n_samples), schedules.fit_step_share(recipe, progress))
-        is_due = self._n_updates % recipe.value_every == 0 or not self._current_progress_remaining
-        if is_due and (parameters := trainable(self._roles.baseline)):
-            update.fit_value_net(parameters)
-        return {"train/critic_loss": loss, "train/q_mean": self.q_net.mean}
+    def _maturity(self) -> float:
+        return schedules.maturity(self._recipe, self._steps_learned / self._full_batch())
 
     def _samples_for(self, n_steps: int) -> float:
         recipe = self._recipe
         return n_steps * self.replay_ratio / (recipe.sequences * recipe.sequence_length * recipe.sample_rounds)
 
-    def _take_up_fit(self) -> GaussNewtonFit | AdamFit:
-        fit_class = GaussNewtonFit if self._recipe.gauss_newton else AdamFit
-        if self._fit is None or type(self._fit) is not fit_class:
-            self._fit = fit_class(self.q_net)
-        return self._fit
-
     def _scheduled_log_std(self) -> Tensor | None:
         noise = None if self._is_given("ent_coef") else box_and_log_std(self._network)
         return noise[1] if noise and noise[1].requires_grad else None
 
-    def _std_schedule(self, log_std: Tensor) -> schedules.StdSchedule:
+    def _move_std(self, log_std: Tensor, clock: Clock) -> None:
+        power = self._recipe.std_power
+        units = used_range(cast(spaces.Box, self.action_space), self._units)[1]
         self._first_log_std = self._first_log_std or log_std.tolist()
-        return schedules.StdSchedule(self._recipe, self.action_space, log_std, self._first_log_std)
+        final = self._recipe.final_std * units
+        schedules.move_std(log_std, self._first_log_std, final, self._share_done**power, clock.done**power)
+
+    # A policy from elsewhere
 
     def _actor_weights(self) -> Tensor:
         log_std = getattr(self._network, "log_std", None)
@@ -371,19 +392,26 @@ class EVQ(ActorCritic):
 
     def _notice_other_weights(self) -> None:
         """The Q net knows nothing of a policy from elsewhere, however it came, and would lead it astray."""
-        known, self._known_weights = self._known_weights, (weights := self._actor_weights())
+        known = self._known_weights
+        weights = self._actor_weights()
+        self._known_weights = weights
         if known is None or known.equal(weights):
             return
         if self._is_untrained:
             is_foreign = self._edits().is_trained
         else:
-            is_foreign = known.shape != weights.shape or bool(
-                (weights - known).norm() > self._recipe.foreign_distance * known.norm()
-            )
+            is_foreign = known.shape != weights.shape or (weights - known).norm() > _FOREIGN_DISTANCE * known.norm()
         if is_foreign:
-            self._is_untrained, self._missing_steps = False, self._recipe.trusted_steps
-            self._plan_done = max(self._plan_done, self._recipe.foreign_progress)
+            self._take_over_policy()
             self.input_units.forget()
+
+    def _take_over_policy(self) -> None:
+        super()._take_over_policy()
+        self._is_untrained = False
+        self._known_weights = self._actor_weights()
+        self._missing_steps = self._recipe.trusted_steps
+        self._share_done = max(self._share_done, _FOREIGN_SHARE_DONE)
+        self._first_log_std = None
 
     # Saving
 
@@ -397,7 +425,7 @@ class EVQ(ActorCritic):
         self._notice_other_weights()
 
     def save(self, path: SavePath, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
-        """This saves as SB3 does, with the newest steps, so that a loaded model learns on at once.
+        """Save as SB3 does, with the newest steps, so that a loaded model learns on at once.
 
         ``exclude=["replay_buffer"]`` leaves those out, and ``include=["replay_buffer"]`` saves them all.
         """
@@ -420,11 +448,11 @@ class EVQ(ActorCritic):
             vars(self).pop("_saved_replay", None)
 
     def save_replay_buffer(self, path: SavePath) -> None:
-        """This saves the whole replay. A path gets ``.pkl`` unless it ends in that."""
+        """Save the whole replay. A path gets ``.pkl`` unless it ends in that."""
         replay_file.save(path, self.replay_buffer)
 
     def load_replay_buffer(self, path: SavePath, truncate_last_traj: bool = True) -> None:
-        """This replaces the replay with a saved one, or with its newest ``buffer_size`` steps.
+        """Replace the replay with a saved one, or with its newest ``buffer_size`` steps.
 
         :param truncate_last_traj: SAC's argument. The saved episodes are always cut where they stood.
         """
@@ -436,10 +464,7 @@ class EVQ(ActorCritic):
             replay.n_unseen = replay.size()
         elif replay.n_rows >= min(self._steps_learned, self._recipe.trusted_steps, self.buffer_size):
             self._missing_steps = 0
-            self._take_up_fit()
-
-    def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_fit", "_owed_samples", "_missing_steps", "_known_weights"]
+            self._fit = self._fit or GaussNewtonFit(self.q_net)
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
-        return ["policy", "q_net", "feature_statistics", "input_units"], []
+        return ["policy", "q_net", "feature_statistics", "input_units", "flat_rewards", "reward_limit"], []

@@ -1,4 +1,4 @@
-"""Least-squares steps of the Q net. Every matrix has a column for each example, as in ``q_net.py``."""
+"""The Q net takes steps of least squares. Every matrix has a column for each example, as in ``q_net.py``."""
 
 import math
 from collections.abc import Iterator
@@ -11,6 +11,16 @@ from sb3_ev.algorithms.evq.recipe import EVQRecipe
 from sb3_ev.optim.factors import cholesky
 
 _TINY = 1e-30
+#: A step goes this multiple of the way to the line's minimum.
+_STEP_SHARE = 1.0
+#: This share of the inputs' mean variance is added to a layer's input factor.
+_INPUT_DAMPING = 0.002
+#: That share grows by this times (inputs / rows)^2, since few rows misjudge a wide factor.
+_WIDE_DAMPING = 4.0
+#: This, over its width, is added to a hidden layer's output factor.
+_HIDDEN_DAMPING = 0.003
+#: The observations' factor is measured anew only once in so many turns.
+_FIRST_FACTOR_TURNS = 5
 #: As a share of a factor's mean diagonal. It keeps single precision's rounding out of the inverse.
 _LEAST_DAMPING = 1e-4
 #: A wider layer's inputs get a diagonal factor.
@@ -20,7 +30,7 @@ _MOST_OUTPUTS = 256
 
 
 class GaussNewtonFit:
-    """Steps with K-FAC (Martens and Grosse, 2015) for the Gauss-Newton matrix.
+    """A fit takes steps with K-FAC (Martens and Grosse, 2015) for the Gauss-Newton matrix.
 
     With a layer's inputs X (inputs + 1, n), its deltas D (outputs, n) and the residuals r (n,):
 
@@ -35,17 +45,14 @@ class GaussNewtonFit:
         self._output_inverses: list[Tensor] = []
         self._n_rounds = 0
 
-    def fit(self, recipe: EVQRecipe, query: Query, targets: Tensor, share: float) -> float:
-        """One round: a step on each part of the examples, of this share of its best length.
-
-        Gives the mean squared residual before the steps.
-        """
+    def fit(self, recipe: EVQRecipe, query: Query, targets: Tensor) -> float:
+        """Take a step on each part of the examples, and return the mean squared residual before the steps."""
         if self._n_rounds % recipe.factor_rounds == 0:
             self._renew_factors(recipe, query)
         self._n_rounds += 1
-        return sum(self._step(share, *part) for part in _parts(recipe, query, targets)) / len(targets)
+        return sum(self._step(*part) for part in _parts(recipe, query, targets)) / len(targets)
 
-    def _step(self, share: float, inputs: Tensor, readout: Tensor, targets: Tensor) -> float:
+    def _step(self, inputs: Tensor, readout: Tensor, targets: Tensor) -> float:
         forward = self.net.run(inputs)
         residuals = targets - forward.outputs.mul_(readout).sum(0)
         directions, changes = [], []
@@ -55,8 +62,9 @@ class GaussNewtonFit:
             directions.append(half.mm(output_inverse) if output_inverse.dim() == 2 else half * output_inverse)
             changes.append(directions[-1].T.mm(columns).mul_(deltas).sum(0))
         change = sum(changes[1:], changes[0])
-        if _TINY < (second_derivative := change.dot(change).item()) < math.inf:
-            length = share * residuals.dot(change).item() / second_derivative
+        second_derivative = change.dot(change).item()
+        if _TINY < second_derivative < math.inf:
+            length = _STEP_SHARE * residuals.dot(change).item() / second_derivative
             for weight, direction in zip(self.net.layers, directions, strict=True):
                 weight.add_(direction, alpha=length)
         return residuals.dot(residuals).item()
@@ -69,35 +77,16 @@ class GaussNewtonFit:
             weight.mul_(size)
             scales.div_(size)
         *hidden, last = self.net.deltas(forward, query.readout)
-        self._output_inverses = [_output_inverse(recipe, each, recipe.fit_hidden_damping) for each in hidden]
+        self._output_inverses = [_output_inverse(recipe, each, _HIDDEN_DAMPING) for each in hidden]
         if len(last) > _MOST_OUTPUTS:
             squares = last.square().mean(1)
             self._output_inverses.append(1 / (squares + squares.mean()))
         else:
             self._output_inverses.append(_output_inverse(recipe, last, 0.0))
         # The replay's observations change slowly, and there may be hundreds of them.
-        is_due = self._n_rounds % (recipe.first_factor_turns * recipe.factor_rounds) == 0
+        is_due = self._n_rounds % (_FIRST_FACTOR_TURNS * recipe.factor_rounds) == 0
         kept = [] if is_due else self._input_inverses[:1]
-        self._input_inverses = [*kept, *(_input_inverse(recipe, each) for each in forward.inputs[len(kept) :])]
-
-
-class AdamFit:
-    """The usual way, for comparison: the same rounds and parts, with Adam's steps."""
-
-    def __init__(self, net: QNet) -> None:
-        self.net, self._optimizer = net, torch.optim.Adam(net.layers)
-
-    def fit(self, recipe: EVQRecipe, query: Query, targets: Tensor, share: float) -> float:
-        self._optimizer.param_groups[0]["lr"], squares = share * recipe.adam_rate, 0.0
-        for inputs, readout, part_targets in _parts(recipe, query, targets):
-            forward = self.net.run(inputs)
-            errors = (forward.outputs * readout).sum(0) - part_targets
-            all_deltas = self.net.deltas(forward, readout * errors / len(errors))
-            for weight, columns, deltas in zip(self.net.layers, forward.inputs, all_deltas, strict=True):
-                weight.grad = columns @ deltas.T
-            self._optimizer.step()
-            squares += (errors @ errors).item()
-        return squares / len(targets)
+        self._input_inverses = [*kept, *(_input_inverse(each) for each in forward.inputs[len(kept) :])]
 
 
 def _parts(recipe: EVQRecipe, query: Query, targets: Tensor) -> Iterator[tuple[Tensor, ...]]:
@@ -114,7 +103,7 @@ def _output_inverse(recipe: EVQRecipe, deltas: Tensor, floor: float) -> Tensor:
     return _inverse(factor, recipe.fit_output_damping * factor.diagonal().mean() + floor / len(factor))
 
 
-def _input_inverse(recipe: EVQRecipe, columns: Tensor) -> Tensor:
+def _input_inverse(columns: Tensor) -> Tensor:
     """The damping leaves the bias out, which is the same as taking the inputs about their mean."""
     width, n_examples = columns.shape
     if width > _WIDEST:
@@ -122,9 +111,9 @@ def _input_inverse(recipe: EVQRecipe, columns: Tensor) -> Tensor:
         return 1 / (squares + squares.mean())
     factor = _second_moments(columns)
     variance = (factor.diagonal() - factor[-1].square()).sum() / (width - 1)
-    share = recipe.fit_input_damping + recipe.wide_damping * (width / n_examples) ** 2
+    share = _INPUT_DAMPING + _WIDE_DAMPING * (width / n_examples) ** 2
     damping = torch.ones_like(factor[0]) * (share * variance + _LEAST_DAMPING * factor.diagonal().mean())
-    damping[-1] = recipe.fit_input_damping
+    damping[-1] = _INPUT_DAMPING
     return _inverse(factor, damping)
 
 

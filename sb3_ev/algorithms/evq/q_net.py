@@ -15,6 +15,10 @@ import torch
 from torch import Tensor, nn
 
 _TINY = 1e-30
+#: The last layer's first weights have this size.
+_OUTPUT_GAIN = 0.3
+#: The targets' running mean and variance keep this at each round.
+_TARGET_MEMORY = 0.98
 #: The targets' std counts as at least this share of their mean, below which it is rounding.
 _ROUNDING = 1e-6
 _through_relu = torch.ops.aten.threshold_backward.default
@@ -50,11 +54,11 @@ class QNet(nn.Module):
     stays as it was: PopArt (van Hasselt and others, 2016). Each layer is one matrix, with the bias as its last row.
     """
 
-    def __init__(self, n_inputs: int, widths: Sequence[int], n_outputs: int, output_gain: float = 1.0) -> None:
+    def __init__(self, n_inputs: int, widths: Sequence[int], n_outputs: int) -> None:
         super().__init__()
         shapes = list(pairwise([n_inputs, *widths, n_outputs]))
         weights = [torch.randn(inputs + 1, outputs) / math.sqrt(inputs + 1) for inputs, outputs in shapes]
-        weights[-1] *= output_gain
+        weights[-1] *= _OUTPUT_GAIN
         self.weights = nn.ParameterList(nn.Parameter(each, requires_grad=False) for each in weights)
         self.mean, self.std, self.n_rescalings = 0.0, 0.0, 0
 
@@ -105,10 +109,10 @@ class QNet(nn.Module):
     def in_reward_units(self, standard: Tensor) -> np.ndarray:
         return self.mean + self.std * standard.numpy(force=True).astype(float)
 
-    def standardize(self, targets: np.ndarray, memory: float) -> Tensor:
+    def standardize(self, targets: np.ndarray) -> Tensor:
         """Take some targets into the running mean and std, and give them in those units."""
         self.n_rescalings += 1
-        rate, last = max(1 - memory, 1 / self.n_rescalings), self.layers[-1]
+        rate, last = max(1 - _TARGET_MEMORY, 1 / self.n_rescalings), self.layers[-1]
         mean = self.mean + rate * (float(targets.mean()) - self.mean)
         variance = (1 - rate) * (self.std**2 + (self.mean - mean) ** 2) + rate * float(np.square(targets - mean).mean())
         std = max(math.sqrt(variance), _ROUNDING * abs(mean), _TINY)

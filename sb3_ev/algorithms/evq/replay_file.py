@@ -9,6 +9,7 @@ from typing import Any
 
 from sb3_ev.algorithms.common.saving import SavePath
 from sb3_ev.algorithms.evq.replay import Replay
+from sb3_ev.migrations.replays import read_format_1
 from sb3_ev.support.files import opened_atomically, with_suffix
 
 FORMAT_VERSION = 2
@@ -28,7 +29,7 @@ def save(path: SavePath, replay: Replay) -> None:
 
 
 def load(path: SavePath, replay: Replay) -> None:
-    """This replaces the replay's rows with the file's."""
+    """Replace the replay's rows with the file's."""
     if isinstance(path, str | os.PathLike):
         named = with_suffix(path, ".pkl")
         with open(Path(path) if Path(path).is_file() and not named.is_file() else named, "rb") as file:
@@ -47,16 +48,14 @@ def load(path: SavePath, replay: Replay) -> None:
             f"{path} was played with the spaces and masks {stored['layout']}, and this model has "
             f"{tuple(replay.layout)}. Load it into a model of the same task."
         )
-    replay.restore({"n_added": len(stored["following"]), **stored})  # Format 1 has its rows in order.
+    replay.restore(stored)
 
 
 def _read(file: Any, path: SavePath) -> Any:
     try:
-        start = file.tell()
-        is_bare_pickle = file.read(1) == pickle.PROTO  # So it is in format 1.
-        file.seek(start)
-        if is_bare_pickle:
-            return pickle.load(file)
+        upgraded = read_format_1(file)
+        if upgraded is not None:
+            return upgraded
         with zipfile.ZipFile(file) as archive:
             if archive.testzip():  # This comes first, since damaged bytes must not be unpickled.
                 raise zipfile.BadZipFile("its checksum does not match")

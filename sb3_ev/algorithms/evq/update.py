@@ -1,4 +1,4 @@
-"""One update of EVQ: a natural step of the policy, then a fit of the Q net to the new policy.
+"""One update of EVQ is a natural step of the policy, then a fit of the Q net to the new policy.
 
     g_Q(states) = mean over the states of grad E_a Q(s, a)
     g_score     = g_Q(new states) + mean over t of residual_t score_t
@@ -19,7 +19,7 @@ from torch import Tensor
 
 from sb3_ev.algorithms.evq.actions import GaussianReader
 from sb3_ev.algorithms.evq.critic import Critic, Sample
-from sb3_ev.algorithms.evq.q_fit import AdamFit, GaussNewtonFit
+from sb3_ev.algorithms.evq.q_fit import GaussNewtonFit
 from sb3_ev.algorithms.evq.replay import REACHED, Replay, Rows
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.optim.gauss_newton import ValueFit
@@ -32,10 +32,13 @@ from sb3_ev.rollout.storage.segments import Segments
 
 #: A bound on memory: so many samples are held at a time.
 _MOST_SAMPLES = 8
+#: The mix's empirical variance is across so many parts of the batch.
+_MIX_PARTS = 8
+_VALUE_DAMPING = 0.3
 
 
 class PolicyStates(NamedTuple):
-    """The new steps, then replayed states with fresh actions, and what ``ActionReader.slopes`` takes and gives."""
+    """These are the new steps, then replayed states with fresh actions, and Q's slopes at all of them."""
 
     steps: Episodes
     features: Tensor
@@ -46,7 +49,7 @@ class PolicyStates(NamedTuple):
 
 @dataclass(frozen=True)
 class EVQUpdate:
-    """The settings of one update, with the schedules already read.
+    """An update holds a batch, and what its parts take from it.
 
     :ivar batch: the new rows
     """
@@ -55,22 +58,27 @@ class EVQUpdate:
     replay: Replay
     batch: Rows
     gamma: float
+    action_units: np.ndarray | None
 
     @cached_property
     def states(self) -> PolicyStates:
-        critic, n_new = self.critic, len(self._new_steps.kinds)
+        critic = self.critic
+        n_new = len(self._new_steps.kinds)
         rows = Rows.join([self._new_steps, self._replayed(max(critic.recipe.policy_states - n_new, n_new))])
-        steps, features = critic.steps(rows), critic.features(rows)
+        steps = critic.steps(rows)
+        features = critic.features(rows)
         before = critic.sampler.distribution_parameters(steps)
         actions = torch.cat([steps.actions[:n_new], critic.reader.draw(before[n_new:]).to(steps.actions)])
         slopes, size = critic.reader.slopes(critic.net, features, before, actions)
         return PolicyStates(replace(steps, actions=actions), features, before, slopes, size or 1.0)
 
     def policy_step(self, parameters: Sequence[Tensor], mix: float, ent_coef: float, barrier: float) -> NaturalStep:
-        """The step up g, in units of the advantages' mean size, with the bonuses."""
-        critic, recipe = self.critic, self.critic.recipe
+        """Prepare the step up g, in units of the advantages' mean size, with the bonuses."""
+        critic = self.critic
+        recipe = critic.recipe
         steps, _, _, slopes, size = self.states
-        n_new, n_rows = len(self._new_steps.kinds), len(slopes)
+        n_new = len(self._new_steps.kinds)
+        n_rows = len(slopes)
         is_new = np.arange(n_rows) < n_new
         slopes = slopes * torch.as_tensor(((1 - mix) / n_rows + mix / n_new * is_new) / size).to(slopes)[:, None]
         weights = np.zeros(n_rows)
@@ -82,17 +90,19 @@ class EVQUpdate:
             return (distributions.flat() * slopes[chunk]).sum() + of_scores(distributions, chunk)
 
         policy = critic.sampler.policy
-        pulled = with_bound_pull(objective, policy.action_space, recipe.bound_pull / n_rows)
-        return natural_step(policy, parameters, steps, pulled, recipe)
+        pulled = with_bound_pull(objective, policy.action_space, recipe.bound_pull / n_rows, self.action_units)
+        return natural_step(policy, parameters, steps, pulled, recipe, units=self.action_units)
 
     def take(self, step: NaturalStep, budget: float) -> float:
-        """Fill the KL budget, unless that carries a Gaussian's mean far past the top of Q. Gives the KL divergence."""
-        critic, (steps, features, before, slopes, size) = self.critic, self.states
+        """Fill the KL budget, unless that carries a Gaussian's mean far past the top of Q. Return the divergence."""
+        critic = self.critic
+        steps, features, before, slopes, size = self.states
         length, divergence = step.search(budget)
         if not (length and critic.recipe.most_overshoot and isinstance(critic.reader, GaussianReader)):
             return divergence
         after = critic.sampler.distribution_parameters(steps)
-        (mean, std), (new_mean, new_std) = before.chunk(2, 1), after.chunk(2, 1)
+        mean, std = before.chunk(2, 1)
+        new_mean, new_std = after.chunk(2, 1)
         moved = new_mean + (steps.actions - mean) * new_std / std
         # By the secant rule, from the objective's slope at the start and what Q's has lost by the end.
         lost = ((slopes - critic.reader.slopes(critic.net, features, after, moved)[0]) * (after - before)).sum(1).mean()
@@ -102,7 +112,7 @@ class EVQUpdate:
         return step.line.divergence_at(length * allowed / lost.item())
 
     def signal_share(self, step: NaturalStep) -> float | None:
-        """The share of the residual term's squared norm that its empirical variance does not account for.
+        """Return the share of the residual term's squared norm that its empirical variance does not account for.
 
         With the gradients g_k of P parts of the batch, and norms in the Fisher metric:
 
@@ -123,14 +133,15 @@ class EVQUpdate:
         total, own = products.sum().item(), products.trace().item()
         return max(1 - (n_parts * own - total) / (n_parts - 1) / total, -1) if total > 0 else None
 
-    def fit_q_net(self, fit: GaussNewtonFit | AdamFit, n_samples: int, share: float) -> float:
-        """Each round computes a sample's targets anew, and steps towards them. Gives the mean loss."""
-        critic, recipe, losses = self.critic, self.critic.recipe, []
+    def fit_q_net(self, fit: GaussNewtonFit, n_samples: int) -> float:
+        """Each round computes a sample's targets anew, and steps towards them. Return the mean loss."""
+        critic = self.critic
+        losses = []
         for sample in self._rounds(n_samples):
             if len(sample.places):
                 with torch.inference_mode():  # It spares a tenth of each small step's time.
-                    targets = critic.net.standardize(critic.targets(sample, self.gamma), recipe.target_memory)
-                    losses.append(fit.fit(recipe, sample.steps, targets, share) * critic.net.std**2)
+                    targets = critic.net.standardize(critic.targets(sample, self.gamma))
+                    losses.append(fit.fit(critic.recipe, sample.steps, targets) * critic.net.std**2)
         return float(np.mean(losses)) if losses else np.nan
 
     def _rounds(self, n_samples: int) -> Iterator[Sample]:
@@ -152,16 +163,16 @@ class EVQUpdate:
         function = ValueFunction(critic.sampler.policy, parameters)
         # A step that ends the task has its reward as its target.
         sample = Segments(function.prepare(replace(steps, lengths=[1] * n_rows)), np.zeros(n_rows, bool), values)
-        ValueFit(function, critic.recipe, gamma=0, td_lambda=0).step(sample)
+        ValueFit(function, 0, 0, _VALUE_DAMPING, critic.recipe.range_floor).step(sample)
 
     def replayed_steps(self, count: int) -> Episodes:
         return self.critic.steps(self._replayed(count))
 
     @cached_property
     def scores(self) -> Scores:
-        """Of the batch, in parts of nearly equal length."""
+        """These are the batch's, in parts of nearly equal length."""
         n_steps = len(self._new_steps.kinds)
-        lengths = [len(part) for part in np.array_split(range(n_steps), min(self.critic.recipe.mix_parts, n_steps))]
+        lengths = [len(part) for part in np.array_split(range(n_steps), min(_MIX_PARTS, n_steps))]
         return Scores(self.critic.sampler.policy, replace(self.critic.steps(self._new_steps), lengths=lengths))
 
     @cached_property

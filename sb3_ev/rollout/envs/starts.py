@@ -22,7 +22,8 @@ _STARTS_DIFFER = (
 
 
 def require_seeded_resets(env: VecEnv) -> None:
-    if reason := why_no_seeds(env):
+    reason = why_no_seeds(env)
+    if reason:
         raise ValueError(f"group_size cannot share starts here: {reason}, or set group_size=1.")
 
 
@@ -48,6 +49,9 @@ class SharedStarts:
         self.upcoming = list(range(env.num_envs))
         #: By environment, the seed of the group that its present episode belongs to.
         self.seeds: dict[int, int] = {}
+        #: This counts the episodes that have started, while they are numbered in turn.
+        self.n_started = 0
+        self._in_turn = False
         self._device = device
         self._resets: SeededResets | None = None
         self._groups: dict[int, _Group] = {}
@@ -70,6 +74,7 @@ class SharedStarts:
         """Give the episodes from here on this many to a start."""
         if group_size != self.group_size:
             self.group_size = group_size
+            self.n_started = 0
             self._groups = {}
 
     def has_started(self, index: int, number: int) -> bool:
@@ -84,11 +89,13 @@ class SharedStarts:
         self._groups = {} if leftover else later
 
     @contextmanager
-    def active(self, longest: float = math.inf) -> Iterator[None]:
+    def active(self, longest: float = math.inf, in_turn: bool = False) -> Iterator[None]:
         """Resets inside this take their starts from here. Single episodes are left to the environments.
 
         :param longest: a group's episodes are cut off after so many steps
+        :param in_turn: number the episodes in the order of their resets, and not by ``upcoming``
         """
+        self._in_turn = in_turn
         if self.group_size == 1 and not self.seeds:
             yield
             return
@@ -102,6 +109,7 @@ class SharedStarts:
         if self._resets and self.seeds:
             self._resets.untie()
         self.seeds = {}
+        self.n_started = 0
         self._groups = {}
 
     def _choose(self, index: int, asked: Start) -> Start:
@@ -110,7 +118,11 @@ class SharedStarts:
         if self.group_size == 1:
             # Without one more seed, siblings' environments would go on with the same random numbers.
             return asked if self.seeds.pop(index, None) is None else Start(draw_seed(), options)
-        number = self.upcoming[index] // self.group_size
+        episode = self.n_started if self._in_turn else self.upcoming[index]
+        self.n_started = max(self.n_started, episode + 1)
+        number = episode // self.group_size
+        if self._in_turn:
+            self._groups.pop(number - 1, None)
         if number not in self._groups:
             self._groups[number] = _Group(Start(draw_seed() if asked.seed is None else asked.seed, options))
         group = self._groups[number]

@@ -10,7 +10,7 @@ from stable_baselines3.common.buffers import RolloutBuffer
 from torch import Tensor
 
 from sb3_ev.policies.episodes import Episodes, Observations, as_tensors, join_observations, map_observations
-from sb3_ev.rollout.storage.segments import Segments
+from sb3_ev.rollout.storage.segments import Segments, runs
 from sb3_ev.support.checks import check_finite
 
 
@@ -23,6 +23,8 @@ class Rollout:
     :ivar lstm_states: before each segment, if the policy has an LSTM
     :ivar rewards: in full precision
     :ivar last_dones: for each environment, whether its last step ended an episode
+    :ivar seeds: for each segment, the one that its episode shares with its siblings, if it has any
+    :ivar ages: the steps of its episode before each segment
     """
 
     buffer: RolloutBuffer
@@ -32,6 +34,14 @@ class Rollout:
     rewards: np.ndarray
     action_masks: np.ndarray | None
     last_dones: np.ndarray
+    seeds: Sequence[int | None]
+    ages: Sequence[int]
+
+    def times_and_groups(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each step's index within its episode, and a number that it shares with its siblings' steps."""
+        starts = [-1 - index if seed is None else seed for index, seed in enumerate(self.seeds)]
+        groups = np.unique(starts, return_inverse=True)[1]
+        return runs(np.array(self.ages), self.lengths), groups.repeat(self.lengths)
 
     @cached_property
     def bootstraps(self) -> np.ndarray:

@@ -71,15 +71,15 @@ class Segments:
     def _take(self, starts: np.ndarray, lengths: np.ndarray) -> "Segments":
         """Runs of steps, none of which crosses the end of a segment."""
         bootstraps = self.continues[starts + lengths - 1]
-        rows = torch.as_tensor(_runs(self.step_rows[starts], lengths + bootstraps), device=self.rows.actions.device)
+        rows = torch.as_tensor(runs(self.step_rows[starts], lengths + bootstraps), device=self.rows.actions.device)
         taken = self.rows.select(rows, (lengths + bootstraps).tolist())
         if self.rows.lstm_states is not None:
             taken = replace(
                 taken, lstm_states=self.rows.lstm_states[:, :, :, np.cumsum(self.lengths).searchsorted(starts, "right")]
             )
-        return Segments(taken, bootstraps, self.rewards[_runs(starts, lengths)])
+        return Segments(taken, bootstraps, self.rewards[runs(starts, lengths)])
 
 
-def _runs(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+def runs(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """The ranges with these starts and lengths, one after another."""
     return np.arange(lengths.sum()) + np.repeat(starts - (lengths.cumsum() - lengths), lengths)

@@ -1,7 +1,9 @@
-"""When to write the logs: updates come many times a second, too often for a console."""
+"""This module logs updates. They come many times a second, which is too often for a console."""
 
+import math
 import time
 
+import torch
 from stable_baselines3.common.logger import HumanOutputFormat, Logger
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
@@ -9,6 +11,16 @@ from sb3_ev.support import checks
 
 CONSOLE_SECONDS = 2.0
 _ALL_FORMATS = ("stdout", "log", "json", "csv", "tensorboard")
+
+
+def record_update(model: OnPolicyAlgorithm, metrics: dict[str, float]) -> None:
+    log_std = getattr(model.policy, "log_std", None)
+    if isinstance(log_std, torch.Tensor):
+        metrics["train/std"] = log_std.exp().mean().item()
+    for key, value in metrics.items():
+        if math.isfinite(value):
+            model.logger.record(key, value)
+    model.logger.record("train/n_updates", model._n_updates, exclude="tensorboard")
 
 
 class LogThrottle:
@@ -22,7 +34,7 @@ class LogThrottle:
         return self.interval is not None and iteration % self.interval == 0
 
     def is_read(self, iteration: int) -> bool:
-        """Whether this update's metrics will go anywhere."""
+        """Say whether this update's metrics will go anywhere."""
         logger = self.model.logger
         return self.is_due(iteration) and (bool(logger.output_formats) or type(logger) is not Logger)
 
