@@ -1,11 +1,10 @@
-"""The ``sb3-ev`` command."""
+"""This module is the ``sb3-ev`` command."""
 
 import argparse
-import importlib
 import os
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -14,14 +13,12 @@ from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from sb3_ev import __version__, compare_baselines, compare_policies, export_onnx
 from sb3_ev.algorithms import ALGORITHMS
-from sb3_ev.algorithms.common.description import Settings
 from sb3_ev.evaluation.actors import imported
 from sb3_ev.saved import SavedModel
 from sb3_ev.support.extras import require
 from sb3_ev.support.files import write_atomically
 from sb3_ev.zoo import commands
-from sb3_ev.zoo.config.files import check_env_id
-from sb3_ev.zoo.config.flags import StoreSettings
+from sb3_ev.zoo.config.spelling import StoreSettings, check_env_id
 
 _SELF_EXPLANATORY = (ValueError, TypeError, OSError, ImportError)
 _TRACEBACK_SWITCH = "SB3_EV_TRACEBACK"
@@ -78,7 +75,7 @@ def _plot(
     from sb3_ev.study.report.figures import plot
     from sb3_ev.study.report.tables import report
     from sb3_ev.study.stats.results import Study
-    from sb3_ev.study.storage.scale import store_scale
+    from sb3_ev.study.storage.task_folders import store_scale
 
     if scale:
         store_scale(folder, scale)
@@ -101,12 +98,14 @@ def _baselines(
     gym_packages: Sequence[str] = (),
     **options: Any,
 ) -> int:
-    env = _registered(env, gym_packages)
+    env = check_env_id(env, gym_packages)
     if "criteria" in options:
         options["criteria"] = [
             imported("criterion", name) if "." in name or ":" in name else name for name in options["criteria"]
         ]
-    saved, table_path, figure = SavedModel.open(model), Path(out, "baselines.csv"), Path(out, "baselines.png")
+    saved = SavedModel.open(model)
+    table_path = Path(out, "baselines.csv")
+    figure = Path(out, "baselines.png")
     with closing(saved.environment(env, vec_normalize)) as vec_env:
         table = compare_baselines(saved.model, vec_env, figure=figure, **options)
     write_atomically(table_path, table.to_csv().encode())
@@ -125,7 +124,7 @@ def _evaluate(
     require("study", "sb3-ev evaluate")
     from sb3_ev.evaluation import report, style
 
-    env = _registered(env, gym_packages)
+    env = check_env_id(env, gym_packages)
     opened = _open_policies(policies)
     saved = [each for each in opened.values() if isinstance(each, SavedModel)]
     if vec_normalize not in (None, "none") and len(saved) != 1:
@@ -161,7 +160,7 @@ def _open_policies(words: Sequence[str]) -> dict[str, object]:
 
 
 def _model_in(source: str) -> str:
-    """A Zoo run keeps its final model beside the folder of its settings, under the same name."""
+    """Return a model's path. A Zoo run keeps its final model beside the folder of its settings, under its name."""
     if not Path(source).is_dir() or Path(f"{source}.zip").is_file():
         return source
     for settings in Path(source).glob("*/config.yml"):
@@ -170,7 +169,7 @@ def _model_in(source: str) -> str:
 
 
 def _task_of_zoo_runs(saved: list[SavedModel]) -> VecEnv | None:
-    """Every policy plays the task that the Zoo runs were trained on, with its wrappers and arguments."""
+    """Return the task that the Zoo runs were trained on, with its wrappers and arguments, for all to play."""
     envs = {each.path: each.model.env for each in saved if each.zoo_folder and each.model.env}
     tasks = {}
     for path, env in envs.items():
@@ -184,12 +183,6 @@ def _task_of_zoo_runs(saved: list[SavedModel]) -> VecEnv | None:
     return next(iter(envs.values()), None)
 
 
-def _registered(env_id: str, gym_packages: Sequence[str]) -> str:
-    for package in gym_packages:
-        importlib.import_module(package)
-    return check_env_id(env_id)
-
-
 def _export(model: str, out: str | None = None, vec_normalize: str | None = None) -> int:
     saved = SavedModel.open(model)
     normalizer = saved.normalizer(vec_normalize)
@@ -198,27 +191,20 @@ def _export(model: str, out: str | None = None, vec_normalize: str | None = None
     return 0
 
 
-class _StoreMethods(argparse.Action):
-    """Names of methods. ``NAME=METHOD`` starts a variant, and the ``key:value`` words after it are its settings."""
+class _StoreMethods(StoreSettings):
+    """This action reads methods. ``NAME=METHOD`` starts a variant, whose ``key:value`` settings follow it."""
 
-    def __call__(
-        self,
-        parser: argparse.ArgumentParser,
-        namespace: argparse.Namespace,
-        values: Any,
-        option_string: str | None = None,
-    ) -> None:
-        methods: list[str | tuple[str, str, Settings]] = []
-        for word in values:
+    def gathered(self, earlier: Any, words: list[str]) -> Any:
+        methods: list[Any] = []
+        for word in words:
             name, equals, method = word.partition("=")
             if ":" not in word:
                 methods.append((name, method, {}) if equals else name)
-            elif methods and not isinstance(variant := methods[-1], str) and "=" not in word.partition(":")[0]:
-                StoreSettings(self.option_strings, "settings")(parser, parsed := argparse.Namespace(), [word])
-                variant[2].update(parsed.settings)
+            elif methods and isinstance(methods[-1], tuple) and "=" not in word.partition(":")[0]:
+                methods[-1][2].update(super().gathered(None, [word]))
             else:
                 raise argparse.ArgumentError(self, f"{word!r} follows no variant. Write one as: fast=evv gamma:0.9")
-        setattr(namespace, self.dest, methods)
+        return methods
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -228,12 +214,13 @@ def _parser() -> argparse.ArgumentParser:
     subcommands.add_parser("train", help="train with RL Zoo and its flags")
     subcommands.add_parser("enjoy", help="run a trained agent with RL Zoo and its flags")
 
-    # A flag that is left out takes the Python function's default.
-    evaluate = subcommands.add_parser(
-        "evaluate", help="compare saved models and rules on the same scenarios", argument_default=argparse.SUPPRESS
-    )
-    evaluate.set_defaults(run=_evaluate)
-    add = evaluate.add_argument
+    def command(name: str, run: Callable[..., int], purpose: str) -> Callable[..., object]:
+        # A flag that is left out takes the Python function's default.
+        subparser = subcommands.add_parser(name, help=purpose, argument_default=argparse.SUPPRESS)
+        subparser.set_defaults(run=run)
+        return subparser.add_argument
+
+    add = evaluate = command("evaluate", _evaluate, "compare saved models and rules on the same scenarios")
     add("policies", nargs="+", metavar="[NAME=]POLICY", help="a saved model, a Zoo run's folder or module:function")
     add("--env", required=True, help="a Gymnasium id, or module:Id")
     add("--episodes", dest="n_episodes", type=int, help="how many scenarios (default: 100, or all that the task lists)")
@@ -243,11 +230,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--vec-normalize", metavar="FILE", help="VecNormalize's statistics, or none (default: each model's own)")
     add("--out", help="the folder for the tables and the figure (default: evaluation)")
 
-    compare = subcommands.add_parser(
-        "compare", help="compare methods over seeds and tasks", argument_default=argparse.SUPPRESS
-    )
-    compare.set_defaults(run=_compare)
-    add = compare.add_argument
+    add = compare = command("compare", _compare, "compare methods over seeds and tasks")
     ours = [method for algorithm in ALGORITHMS.values() for method in algorithm._description.methods]
     add("--env", required=True, nargs="+", help="a Gymnasium id or module:Id, or several")
     add(
@@ -274,14 +257,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
     add("--device", help="where the networks run, such as cpu or cuda (default: auto)")
 
-    plot = subcommands.add_parser(
-        "plot", help="make a study's tables and figures again", argument_default=argparse.SUPPRESS
-    )
-    plot.set_defaults(run=_plot)
-    plot.add_argument("folder", help="the study's folder")
-    plot.add_argument("--env", dest="tasks", nargs="+", help="only these of its tasks")
-    plot.add_argument("--out", help="the folder for the tables and figures (default: the study's)")
-    for add in (compare.add_argument, plot.add_argument):
+    add = plot = command("plot", _plot, "make a study's tables and figures again")
+    add("folder", help="the study's folder")
+    add("--env", dest="tasks", nargs="+", help="only these of its tasks")
+    add("--out", help="the folder for the tables and figures (default: the study's)")
+    for add in (compare, plot):
         add("--scale", metavar="FILE", help="a YAML file with each task's random and good reward, for the scores")
         add("--against", metavar="METHOD", help="set the others against this method or rule (default: the first)")
         add("--formats", nargs="+", choices=["png", "pdf", "svg"], help="the figures' formats (default: png)")
@@ -292,11 +272,7 @@ def _parser() -> argparse.ArgumentParser:
             help="the horizontal axis (default: as the budget)",
         )
 
-    baselines = subcommands.add_parser(
-        "baselines", help="compare baselines on a saved model's policy", argument_default=argparse.SUPPRESS
-    )
-    baselines.set_defaults(run=_baselines)
-    add = baselines.add_argument
+    add = baselines = command("baselines", _baselines, "compare baselines on a saved model's policy")
     add("--env", required=True, help="a Gymnasium id, or module:Id")
     add("--criteria", nargs="+", metavar="NAME", help="built-in ones, or module:function (default: evv evm evs)")
     add("--episodes", dest="n_episodes", type=int, help="episodes to fit on, and as many to judge on (default: 200)")
@@ -306,12 +282,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", type=int, help="for a repeatable table")
     add("--out", help="the folder for the table and the figure (default: baselines)")
 
-    export = subcommands.add_parser("export", help="write a saved model's policy as an ONNX file")
-    export.set_defaults(run=_export)
-    export.add_argument("-o", "--out", metavar="FILE", help="the file to write (default: the model's name with .onnx)")
-    for add in (baselines.add_argument, export.add_argument):
+    add = export = command("export", _export, "write a saved model's policy as an ONNX file")
+    add("-o", "--out", metavar="FILE", help="the file to write (default: the model's name with .onnx)")
+    for add in (baselines, export):
         add("model", help="a saved model's zip file")
         add("--vec-normalize", metavar="FILE", help="VecNormalize's statistics, or none (default: its Zoo run's)")
-    for add in (evaluate.add_argument, compare.add_argument, baselines.add_argument):
+    for add in (evaluate, compare, baselines):
         add("--gym-packages", nargs="+", action="extend", metavar="MODULE", help="modules that register environments")
     return parser

@@ -1,4 +1,4 @@
-"""A saved model as a command gets it: a path alone, from which its class and its surroundings are found."""
+"""This module finds a saved model's class and surroundings from its path alone, as the commands need."""
 
 import importlib
 import json
@@ -36,7 +36,7 @@ _NO_REPLAY: dict[str, object] = {"buffer_size": 1, "replay_buffer_class": None, 
 
 @dataclass(frozen=True)
 class SavedModel:
-    """:ivar zoo_folder: where RL Zoo keeps the run's settings and statistics, if it trained the model"""
+    """A saved model has a ``zoo_folder`` with its run's settings and statistics, if RL Zoo trained it."""
 
     model: BaseAlgorithm
     path: Path
@@ -54,7 +54,7 @@ class SavedModel:
         return SavedModel(model, path, folders[0] if len(folders) == 1 else None)
 
     def normalizer(self, given: str | None) -> VecNormalize | None:
-        """:param given: the path of the statistics, or the word none to go without"""
+        """Return the statistics at the path that is given, or else the model's own. The word none goes without."""
         if given == "none":
             return None
         kept = kept_normalizer(self.model)
@@ -77,7 +77,7 @@ class SavedModel:
         return normalizer
 
     def environment(self, env_id: str, vec_normalize: str | None) -> VecEnv:
-        """With the wrappers of its Zoo run, if it has one."""
+        """Return the environment, with the wrappers of the model's Zoo run if it has one."""
         normalizer = self.normalizer(vec_normalize)
         env, n_frames = (make_vec_env(env_id), 0) if self.zoo_folder is None else _zoo_env(env_id, self.zoo_folder)
         if normalizer:
@@ -93,17 +93,15 @@ class SavedModel:
 
 
 def _zoo_env(env_id: str, folder: Path) -> tuple[VecEnv, int]:
-    """As Zoo's ``enjoy`` builds it, up to its normalization, and the frames to stack after that."""
+    """Return the environment of Zoo's ``enjoy`` up to its normalization, and the frames to stack after that."""
     zoo.register()
     import yaml
     from rl_zoo3.utils import create_test_env, get_saved_hyperparams
 
-    from sb3_ev.zoo.config.files import check_env_id
-
     settings, _ = get_saved_hyperparams(str(folder))
     flags = yaml.load((folder / "args.yml").read_text(), yaml.UnsafeLoader)
     env_kwargs = flags.get("env_kwargs") or settings.get("env_kwargs")
-    env = create_test_env(check_env_id(env_id), should_render=False, hyperparams=settings, env_kwargs=env_kwargs)
+    env = create_test_env(env_id, should_render=False, hyperparams=settings, env_kwargs=env_kwargs)
     return env, settings.get("frame_stack") or 0
 
 

@@ -30,13 +30,13 @@ _Stage = Callable[[Any, np.ndarray], Any]
 
 
 def task_env(env: VecEnv) -> VecEnv:
-    """This gives ``env`` without the outer wrappers that only prepare its observations for a network."""
+    """Return ``env`` without the outer wrappers that only prepare its observations for a network."""
     preparing = (VecNormalize, VecFrameStack, VecTransposeImage)
     return next(layer for layer in layers(env) if not isinstance(layer, preparing))
 
 
 def imported(kind: str, name: str) -> Any:
-    """This gives the function that a command names as ``module:function``."""
+    """Return the function that a command names as ``module:function``."""
     try:
         return pkgutil.resolve_name(name)
     except (ImportError, AttributeError, ValueError) as error:
@@ -64,7 +64,7 @@ class Actor:
                 f"{subject} is {policy!r:.60}. Give a model with SB3's predict method, "
                 "or a function from one observation to one action."
             )
-        #: The model's torch module, or else the policy itself.
+        #: This is the model's torch module, or else the policy itself.
         self.network = uncompiled(getattr(policy, "policy", policy))
         self._takes_masks = is_maskable(type(self.network))
         if self._takes_masks:
@@ -73,7 +73,7 @@ class Actor:
         self._state = None
 
     def __call__(self, observations: Observations, starts: np.ndarray) -> np.ndarray:
-        """This gives an action for each environment. One beyond the bounds of a ``Box`` is clipped, as SB3 does.
+        """Return an action for each environment. One beyond the bounds of a ``Box`` is clipped, as SB3 does.
 
         :param starts: for each environment, whether its observation is the first of an episode
         """
@@ -176,7 +176,7 @@ class Actor:
 
 
 def _layout(space: spaces.Space) -> object:
-    """This leaves out the bounds of a Box, which a network never reads and which other days may widen."""
+    """Return a space without the bounds of a Box, which a network never reads and which other days may widen."""
     if isinstance(space, spaces.Dict):
         return {key: _layout(entry) for key, entry in space.items()}
     return space.shape if isinstance(space, spaces.Box) else space

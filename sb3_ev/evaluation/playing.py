@@ -30,7 +30,7 @@ _CPU = torch.device("cpu")
 
 
 class _Step(NamedTuple):
-    """This records one step of the first environment, with the actions of all.
+    """A step records the first environment, with the actions of all.
 
     :ivar checksum: covers the observation that was acted on, and the reward of the step before
     """
@@ -41,7 +41,7 @@ class _Step(NamedTuple):
 
 
 def count_listed(env: VecEnv) -> int | None:
-    """This gives the length of the environment's ``Scenarios``, if it has that wrapper."""
+    """Return the length of the environment's ``Scenarios``, if it has that wrapper."""
     if not any(env.env_is_wrapped(Scenarios)):
         return None
     counts = set(env.get_attr("n_scenarios"))
@@ -64,7 +64,7 @@ class Course:
         self._resets = SeededResets(self.env, self._next_start, lambda *_: None, _CPU)
         with keeping_torch_generators(_CPU):
             self._spare_seed = draw_seed()
-        #: The scenario that each environment is in.
+        #: This lists the scenario that each environment is in.
         self._playing: list[int] = []
         self._opening: list[_Step] = []
 
@@ -93,7 +93,7 @@ class Course:
             yield stepper
 
     def try_out(self, actor: Actor) -> None:
-        """This asks for the first action, so that a faulty policy fails before any episode is played."""
+        """Ask for the first action, so that a faulty policy fails before any episode is played."""
         with self._started(actor) as stepper:
             inner = unwrap_vec_normalize(self.env)
             if inner and not all(map(np.array_equal, entries(inner.old_obs), entries(stepper.observations))):
@@ -108,7 +108,7 @@ class Course:
     def play(
         self, actor: Actor, on_episode: Callable[[], object] = lambda: None, limit: int | None = None
     ) -> np.ndarray:
-        """This gives the actor's undiscounted return in each scenario.
+        """Return the actor's undiscounted return in each scenario.
 
         :param limit: an episode that takes more steps is an error
         """
@@ -150,7 +150,7 @@ class Course:
         return np.array(returns)
 
     def repeats(self, actor: Actor) -> bool:
-        """This says whether the first actions of the actor's play, when they are taken again, have the same effects."""
+        """Return whether the first actions of the actor's play have the same effects when they are taken again."""
         rewards: list[float] = []
         with self._started(actor) as stepper:
             stepped = [0] if stepper.can_rest else list(range(self.env.num_envs))
@@ -170,7 +170,7 @@ def _checksum(stepper: Stepper, rewards: list[float]) -> int:
 
 
 def _own_return(total: float, info: Info, actor: Actor, number: int) -> float:
-    """A Monitor has counted the rewards before any wrapper outside it changed them."""
+    """Return the task's own return. A Monitor has counted the rewards before any wrapper outside it changed them."""
     reported = float(info["episode"]["r"]) if "episode" in info else total
     if not math.isfinite(reported):
         raise ValueError(
@@ -181,7 +181,7 @@ def _own_return(total: float, info: Info, actor: Actor, number: int) -> float:
 
 
 def _freeze_statistics(env: VecEnv, undo: ExitStack) -> None:
-    """Until ``undo``, a VecNormalize beneath another wrapper is off, and Gymnasium's normalizers learn nothing."""
+    """Until ``undo``, switch off a VecNormalize beneath another wrapper, and freeze Gymnasium's normalizers."""
     inner = unwrap_vec_normalize(env)
     if inner:
         undo.callback(vars(inner).update, dict(vars(inner)))

@@ -36,7 +36,7 @@ class _Returns(pd.DataFrame):
 
 
 def margin(*samples: np.ndarray, risk: float = _RISK) -> float:
-    """This is half the width of Student's interval for one sample's mean, or of Welch's for the gap between two."""
+    """Return half the width of Student's interval for one sample's mean, or of Welch's for the gap between two."""
     n_values = len(samples[0])
     if n_values < 2:
         return math.nan
@@ -111,8 +111,6 @@ def _finding(name: str, against: str, returns: Mapping[str, np.ndarray], is_pair
 
 
 def as_text(table: pd.DataFrame) -> str:
-    """This gives the table as the command prints it."""
-
     def with_ends(*columns: str) -> list[str]:
         return ["{} ({} to {})".format(*map(rounded, row)) for row in table[list(columns)].to_numpy()]
 
@@ -126,7 +124,7 @@ def as_text(table: pd.DataFrame) -> str:
 
 
 def draw(table: pd.DataFrame, path: Path) -> None:
-    """This draws a panel for each policy but the reference. A lone policy gets one of its returns."""
+    """Draw a panel for each policy but the reference. A lone policy gets one of its returns."""
     against = table.attrs["against"]
     returns = table.attrs["returns"]
     rivals = [name for name in table.index if name != against]

@@ -39,7 +39,7 @@ class Scenarios(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._chooser = np.random.default_rng()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        """This starts the scenario that the seed chooses. A scenario's own options win over ``options``."""
+        """Start the scenario that the seed chooses. A scenario's own options win over ``options``."""
         if seed is None:
             scenario = self.scenarios[self._chooser.integers(self.n_scenarios)]
         else:
@@ -64,7 +64,7 @@ def _checked(index: int, scenario: object) -> int | dict[str, Any]:
 
 
 def held_out_seeds(n_episodes: int, seed: int = 0, n_listed: int = 1) -> range:
-    """This gives seeds that training never draws. More episodes extend the same row.
+    """Return seeds that training never draws. More episodes extend the same row.
 
     :param n_listed: the length of a ``Scenarios`` list, which the seeds then go through from its start
     """

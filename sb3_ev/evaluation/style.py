@@ -47,7 +47,7 @@ def rounded(number: float, form: str | None = None) -> str:
 
 
 def as_csv(table: pd.DataFrame, float_format: str | None = "%.6g") -> str:
-    """An apostrophe keeps a spreadsheet from running a name as a formula."""
+    """Return a table as CSV, with an apostrophe wherever a spreadsheet would run a name as a formula."""
 
     def inert(cell: object) -> object:
         return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell

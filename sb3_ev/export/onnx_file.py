@@ -1,4 +1,4 @@
-"""Writing an ONNX file, once onnxruntime has shown that it acts as the model does."""
+"""This module writes an ONNX file, once onnxruntime has shown that it acts as the model does."""
 
 import io
 import logging
@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr
+from copy import copy, deepcopy
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
@@ -15,13 +16,15 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecNormalize
+from torch import Tensor, nn
 from torch.distributions import Distribution
+from torch.nn.functional import linear
 from torch.torch_version import TorchVersion
 
-from sb3_ev.export.actor import MASKS, OBSERVATION, STATES, Actor, by_key
 from sb3_ev.policies.evaluation import evaluation_mode
-from sb3_ev.policies.kinds import uncompiled
+from sb3_ev.policies.kinds import Policy, is_maskable, is_recurrent, uncompiled
 from sb3_ev.policies.spaces import choice_counts
 from sb3_ev.rollout.envs.normalization import known_normalizer, lacks_statistics
 from sb3_ev.support.files import with_suffix, write_atomically
@@ -31,12 +34,18 @@ _OPSET = 18
 #: Earlier releases write a network that branches wrongly, or cannot write an LSTM.
 _OLDEST = {"torch": "2.10", "onnxscript": "0.6.1"}
 #: The file is traced on a few rows and checked on more, so that a fixed batch size shows.
-_TRACED_ROWS, _CHECKED_ROWS = 3, 32
+_TRACED_ROWS = 3
+_CHECKED_ROWS = 32
 #: Rounding may break a near tie between two discrete actions either way.
 _ALLOWED_MISSES = 1
 _LIBRARIES = ("torch", "stable_baselines3", "sb3_contrib")
 
 Inputs = dict[str, np.ndarray]
+OBSERVATION = "observation"
+ACTION = "action"
+MASKS = "action_masks"
+STATES = ["hidden", "cell"]
+NEXT_STATES = ["next_hidden", "next_cell"]
 
 
 def export_onnx(
@@ -54,7 +63,8 @@ def export_onnx(
         model's own, and False leaves them out.
     :return: the file's path
     """
-    if missing := [name for name in ("onnx", "onnxscript", "onnxruntime") if find_spec(name) is None]:
+    missing = [name for name in ("onnx", "onnxscript", "onnxruntime") if find_spec(name) is None]
+    if missing:
         raise ImportError(
             f"export_onnx needs {', '.join(missing)}. Install sb3-ev's 'onnx' extra: "
             'in its source folder, pip install ".[onnx]"'
@@ -70,7 +80,8 @@ def export_onnx(
     target = Path(path)
     if target.is_dir() or target.suffix == ".zip":
         raise ValueError(f"{target} names a folder or a saved model. Name a file of its own, such as policy.onnx.")
-    policy, normalizer = uncompiled(model.policy), _normalizer(model, vec_normalize)
+    policy = uncompiled(model.policy)
+    normalizer = _normalizer(model, vec_normalize)
     _check_policy(policy)
     with keeping_torch_generators(model.device), evaluation_mode(policy), torch.no_grad():
         actor = Actor(policy, normalizer).eval()
@@ -80,6 +91,103 @@ def export_onnx(
     target = with_suffix(target, ".onnx")
     write_atomically(target, content)
     return target
+
+
+def by_key(thing: Any) -> dict[str, Any]:
+    """Return the entries of a Dict space, or of observations or statistics like it. Any other is its own only entry."""
+    return dict(thing.items()) if isinstance(thing, dict | spaces.Dict) else {OBSERVATION: thing}
+
+
+class Actor(nn.Module):
+    """This module is all of ``predict(deterministic=True)``, from ``input_names`` to ``output_names``."""
+
+    def __init__(self, policy: Policy, normalizer: VecNormalize | None) -> None:
+        super().__init__()
+        self.policy = _cpu_copy(policy)
+        self.is_maskable = is_maskable(type(policy))
+        self.is_recurrent = is_recurrent(type(policy))
+        self.keys = list(by_key(policy.observation_space))
+        statistics = by_key(normalizer.obs_rms) if normalizer else {}
+        self.scalers = nn.ModuleList(
+            _Normalize(statistics[key], normalizer) if normalizer and key in statistics else nn.Identity()
+            for key in self.keys
+        )
+        extras = [MASKS] * self.is_maskable + STATES * self.is_recurrent
+        self.output_names = [ACTION, *NEXT_STATES * self.is_recurrent]
+        taken = {*extras, *self.output_names}
+        self.input_names = [f"{OBSERVATION}.{key}" if key in taken else key for key in self.keys] + extras
+        if self.is_recurrent:
+            vars(self.policy)["_process_sequence"] = _lstm_step
+
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        policy = self.policy
+        extras = inputs[len(self.keys) :]
+        entries = {key: scale(entry) for key, scale, entry in zip(self.keys, self.scalers, inputs, strict=False)}
+        observations = entries if isinstance(policy.observation_space, spaces.Dict) else entries[OBSERVATION]
+        states = ()
+        if self.is_recurrent:
+            starts = torch.zeros_like(extras[0][0, :, 0])
+            actions, states = policy._predict(
+                observations, lstm_states=extras, episode_starts=starts, deterministic=True
+            )
+        elif self.is_maskable:
+            actions = policy._predict(observations, deterministic=True, action_masks=extras[0])
+        else:
+            actions = policy._predict(observations, deterministic=True)
+        space = policy.action_space
+        actions = actions.reshape(-1, *space.shape)
+        if isinstance(space, spaces.Box):
+            low, high = (torch.tensor(bound, dtype=actions.dtype) for bound in (space.low, space.high))
+            actions = low + (actions + 1) / 2 * (high - low) if policy.squash_output else actions.clamp(low, high)
+        return actions, *states
+
+
+class _Normalize(nn.Module):
+    """This module scales in double precision, since a float would round away a small spread about a large mean."""
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, statistics: RunningMeanStd, normalizer: VecNormalize) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.tensor(statistics.mean, dtype=torch.float64))
+        self.register_buffer("std", torch.tensor(np.sqrt(statistics.var + normalizer.epsilon), dtype=torch.float64))
+        self.clip = float(normalizer.clip_obs)
+
+    def forward(self, observations: Tensor) -> Tensor:
+        return ((observations.double() - self.mean) / self.std).float().clamp(-self.clip, self.clip)
+
+
+def _lstm_step(
+    features: Tensor, states: tuple[Tensor, Tensor], starts: Tensor, lstm: nn.LSTM
+) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+    """Take one step of each row. sb3-contrib's own branches on the episode starts, which a graph cannot do."""
+    hiddens = []
+    cells = []
+    for hidden, cell, weights in zip(*states, lstm.all_weights, strict=True):
+        biases = weights[2:4] if lstm.bias else (None, None)
+        gates = linear(features, weights[0], biases[0]) + linear(hidden, weights[1], biases[1])
+        admit, forget, candidate, emit = gates.chunk(4, 1)
+        cells.append(forget.sigmoid() * cell + admit.sigmoid() * candidate.tanh())
+        features = emit.sigmoid() * cells[-1].tanh()
+        hiddens.append(features)
+    return features, (torch.stack(hiddens), torch.stack(cells))
+
+
+def _cpu_copy(policy: Policy) -> Any:
+    """Return a copy without the optimizers and the graphs of the last pass, which ``deepcopy`` refuses."""
+    stand_ins: dict[int, object] = {}
+    for module in policy.modules():
+        for name, value in vars(module).items():
+            if isinstance(value, torch.optim.Optimizer):
+                stand_ins[id(value)] = None
+            elif isinstance(value, Tensor) and not value.is_leaf:
+                stand_ins[id(value)] = value.detach().clone()
+            elif name == "action_dist":
+                stand_ins[id(value)] = copy(value)
+    twin = deepcopy(policy, stand_ins).cpu().requires_grad_(False)
+    twin.set_training_mode(False)
+    return twin
 
 
 def _normalizer(model: BaseAlgorithm, given: object) -> VecNormalize | None:
@@ -117,7 +225,8 @@ def _check_policy(policy: torch.nn.Module) -> None:
 
 
 def _example_inputs(actor: Actor, normalizer: VecNormalize | None) -> Inputs:
-    generator, policy = np.random.default_rng(0), actor.policy
+    generator = np.random.default_rng(0)
+    policy = actor.policy
     statistics = by_key(normalizer.obs_rms) if normalizer else {}
     # VecNormalize declares floats for an image that it scales, and the file gets the image itself.
     raw = by_key(getattr(normalizer, "old_obs", {}))
@@ -176,7 +285,7 @@ def _serialized(actor: Actor, inputs: Inputs) -> bytes:
 
 @contextmanager
 def _tracing() -> Iterator[None]:
-    """Distributions do not check their arguments, which branches on values, and torch keeps its notes to itself."""
+    """Silence torch, and switch off the distributions' checks of their arguments, which branch on values."""
     with ExitStack() as stack:
         stack.callback(Distribution.set_default_validate_args, Distribution._validate_args)
         Distribution.set_default_validate_args(False)
@@ -201,13 +310,15 @@ def _check_against_predict(
     seen = normalizer.normalize_obs(observations) if normalizer else observations
     expected = model.predict(seen, deterministic=True, **extras)[0]
     options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = 1, 4
+    options.intra_op_num_threads = 1
+    options.log_severity_level = 4
     try:
         actions = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"]).run(None, inputs)[0]
     except Exception as error:  # onnxruntime's errors have no base class of their own.
         raise ValueError(f"{_describe(actor)} gives a file that onnxruntime cannot run: {error}") from error
     agree = np.isclose(actions, expected, rtol=1e-3, atol=1e-3 * np.abs(expected).max())
-    if (n_misses := np.count_nonzero(~agree.reshape(_CHECKED_ROWS, -1).all(1))) > _ALLOWED_MISSES:
+    n_misses = np.count_nonzero(~agree.reshape(_CHECKED_ROWS, -1).all(1))
+    if n_misses > _ALLOWED_MISSES:
         raise ValueError(
             f"{_describe(actor)} cannot be exported: the file differs from {type(model).__name__}.predict on "
             f"{n_misses} of {_CHECKED_ROWS} observations. Move what a custom predict adds into the policy's _predict, "
@@ -216,7 +327,7 @@ def _check_against_predict(
 
 
 def _describe(actor: Actor) -> str:
-    """The policy's class, and those of its parts that are the user's own."""
+    """Return the policy's class, and those of its parts that are the user's own."""
     classes = dict.fromkeys(type(module) for module in actor.policy.modules() if module is not actor.policy)
     own = [each.__name__ for each in classes if each.__module__.split(".")[0] not in _LIBRARIES]
     return type(actor.policy).__name__ + (f" with {', '.join(own)}" if own else "")

@@ -1,16 +1,11 @@
-"""Comparisons of methods over many seeds, on one task or many. Needs the ``study`` extra."""
+"""This package compares methods over many seeds, on one task or many. It needs the ``study`` extra."""
 
 from sb3_ev.support.extras import require
 
 require("study", "A study")
 
-try:
-    from sb3_ev.study.compare import Comparison, compare
-    from sb3_ev.study.methods import Variant
-    from sb3_ev.study.report.figures import plot
-except ModuleNotFoundError as error:
-    raise ImportError(
-        f"A study needs {error.name}. Install sb3-ev's 'study' extra: in its source folder, pip install \".[study]\""
-    ) from error
+from sb3_ev.study.compare import Comparison, compare  # noqa: E402
+from sb3_ev.study.methods import Variant  # noqa: E402
+from sb3_ev.study.report.figures import plot  # noqa: E402
 
 __all__ = ["Comparison", "Variant", "compare", "plot"]

@@ -1,6 +1,5 @@
-"""The paper's experiment, on one task or many: the same seeds for each method, then tables and figures."""
+"""This module runs the paper's experiment on one task or many: the same seeds for each method, then the report."""
 
-import importlib
 import math
 import numbers
 import sys
@@ -9,27 +8,29 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from tqdm import tqdm
 
 from sb3_ev import zoo
 from sb3_ev.algorithms.common.description import Settings
+from sb3_ev.evaluation.actors import imported
 from sb3_ev.study.methods import DEFAULT_METHODS, Variant, choose, find_row
-from sb3_ev.study.planning.held_out import add_evaluation, named_rules
 from sb3_ev.study.planning.plan import Command, SharedSettings, TaskPlan
+from sb3_ev.study.planning.settings import blamed_on
 from sb3_ev.study.report.figures import check_figure_options, plot
 from sb3_ev.study.report.tables import entropy_note, report
 from sb3_ev.study.running import executors
-from sb3_ev.study.running.run import Run
+from sb3_ev.study.running.run import Run, prepared
 from sb3_ev.study.stats.differences import of_study
 from sb3_ev.study.stats.results import Study
-from sb3_ev.study.storage.folder import StudyFolder, StudySettings, rules_in
-from sb3_ev.study.storage.scale import Scale
-from sb3_ev.study.storage.task_folders import TaskFolders
+from sb3_ev.study.storage.folder import StudyFolder
+from sb3_ev.study.storage.task_folders import Scale, TaskFolders
 from sb3_ev.support import checks, extras
-from sb3_ev.zoo.config.files import check_env_id
+from sb3_ev.support.files import write_atomically
 from sb3_ev.zoo.config.settings import check_device
+from sb3_ev.zoo.config.spelling import check_env_id
 
 _MOST_SEEDS = 10_000
 _MOST_PROBE_EPISODES = 100_000
@@ -38,7 +39,7 @@ _HIGHEST_SEED = 2**32 - 1  # NumPy's global generator takes no more.
 
 @dataclass(frozen=True)
 class Comparison:
-    """What ``compare`` found.
+    """A comparison holds what ``compare`` found.
 
     :ivar summary: a row for each method and rule in the folder, as in ``summary.csv``
     :ivar failures: the error of each run that failed, by method and seed; across tasks, by task, method and seed
@@ -103,7 +104,8 @@ def compare(
     :param gym_packages: modules to import first, here and on every worker
     """
     zoo.register()
-    jobs, seed_list = _check_jobs(jobs, scheduler), _seed_list(seeds)
+    jobs = _check_jobs(jobs, scheduler)
+    seed_list = _seed_list(seeds)
     check_figure_options(by, formats)
     env_ids, packages = _find_tasks(env, gym_packages)
     task_folders = TaskFolders(StudyFolder(out), env_ids, scale)
@@ -114,19 +116,16 @@ def compare(
             "Leave it out, or race on each task in a folder of its own."
         )
 
-    shared = SharedSettings.among(list(folders.values()))
+    shared = SharedSettings(list(folders.values()))
     chosen = choose([methods] if isinstance(methods, str | Variant) else methods, shared.variants)
     overrides = (hyperparams or {}) | ({} if n_timesteps is None else {"n_timesteps": n_timesteps})
-    command = Command(
-        chosen, conf_file, overrides, _measuring(probes, probe_episodes, goal), packages, check_device(device)
-    )
-    rules = {} if rule is None else named_rules(rule)
+    measuring = _measuring(probes, probe_episodes, goal)
+    rules = {} if rule is None else _named_rules(rule)
+    command = Command(chosen, conf_file, overrides, measuring, eval_episodes, rules, packages, check_device(device))
     plans = [TaskPlan(env_id, folders[env_id], command, shared) for env_id in env_ids]
-    for plan in plans:
-        add_evaluation(plan, eval_episodes, rules)
     if against:
         rows = {facts["method"] for facts in shared.runs} | {run.method for plan in plans for run in plan.runs}
-        rows |= {name for plan in plans for name in rules_in(plan.manifest)}
+        rows |= {name for plan in plans for name in plan.manifest["evaluation"]["rules"]}
         against = find_row(against, rows)
     notes = [note for plan in plans for note in (*plan.notes(), entropy_note({run.method: run for run in plan.runs}))]
     for note in filter(None, dict.fromkeys(notes)):
@@ -135,8 +134,10 @@ def compare(
     runs = [replace(run, seed=seed) for seed in seed_list for plan in plans for run in plan.runs]
     waiting = [run for run in runs if not folders[run.env].is_done(run.method, run.seed)]
     for run in {(run.env, run.method): run for run in waiting}.values():
-        # A cluster's workers may have a device that this machine lacks.
-        plans[env_ids.index(run.env)].try_out(run, "cpu" if scheduler else run.device)
+        # A bad task or setting fails before anything is written. A cluster may have a device that this machine lacks.
+        trial = replace(run, device="cpu") if scheduler else run
+        with blamed_on(f"{run.method} cannot run on {run.env}"), prepared(trial):
+            pass
 
     with task_folders.claimed():
         for plan in plans:
@@ -147,7 +148,7 @@ def compare(
     }
 
     study = Study(out)
-    if against in study.labels | study.rule_labels:  # Its runs may all have failed.
+    if against and against in study.labels | study.rule_labels:  # Its runs may all have failed.
         study.set_against(against)
     try:
         summary = report(study)
@@ -165,7 +166,7 @@ def _check_jobs(jobs: int, scheduler: str | None) -> int:
     return jobs
 
 
-def _measuring(probes: int, probe_episodes: int, goal: float | None) -> StudySettings:
+def _measuring(probes: int, probe_episodes: int, goal: float | None) -> Settings:
     if goal is not None and not (isinstance(goal, numbers.Real) and math.isfinite(goal)):
         raise ValueError(f"goal must be a finite reward, not {goal!r}.")
     if checks.count("probe_episodes", probe_episodes, least=2) > _MOST_PROBE_EPISODES:
@@ -193,31 +194,43 @@ def _seed_list(seeds: int | Iterable[int]) -> list[int]:
 
 
 def _find_tasks(env: str | Sequence[str], gym_packages: Sequence[str]) -> tuple[list[str], tuple[str, ...]]:
-    """The ids, and the modules that register them. As in ``gymnasium.make``, an id may start with ``module:``."""
+    """Return the ids and the modules that register them. An id may start with ``module:``."""
     typed = list(env) if isinstance(env, Iterable) and not isinstance(env, str) else [env]
     if not typed or not all(isinstance(each, str) for each in typed):
         raise TypeError(f"env must be a Gymnasium id or a list of them, not {env!r}. Use gymnasium.register.")
     packages = [gym_packages] if isinstance(gym_packages, str) else list(gym_packages)
-    for package in packages:
-        importlib.import_module(package)
-    env_ids = [check_env_id(each) for each in typed]
+    env_ids = [check_env_id(each, packages) for each in typed]
     packages += [each.partition(":")[0] for each, env_id in zip(typed, env_ids, strict=True) if each != env_id]
     return list(dict.fromkeys(env_ids)), tuple(packages)
+
+
+def _named_rules(rule: object) -> dict[str, object]:
+    """Return each rule by its name. The name has a colon, so no method can have it too."""
+    rules: dict[str, object] = {}
+    for each in rule if isinstance(rule, Sequence) and not isinstance(rule, str) else [rule]:
+        if isinstance(each, str):
+            name = each if ":" in each else ":".join(each.rsplit(".", 1))
+            function = imported("rule", each)
+        else:
+            named: Any = each if hasattr(each, "__qualname__") else type(each)
+            name = f"{named.__module__}:{named.__name__}"
+            function = each
+        if rules.setdefault(name, function) is not function:
+            raise ValueError(f"Two rules are named {name}. Define each as a function with a name of its own.")
+    return rules
 
 
 def _execute(
     folders: dict[str, StudyFolder], runs: list[Run], n_total: int, jobs: int, scheduler: str | None
 ) -> dict[tuple[str, str, int], str]:
-    if scheduler and runs:
-        results = executors.on_dask(runs, scheduler)
-    else:
-        results = executors.in_local_processes(runs, jobs) if jobs > 1 else executors.in_this_process(runs)
+    results = executors.run_all(runs, jobs, scheduler)
     failures = {}
     with closing(results), tqdm(total=n_total, initial=n_total - len(runs), unit="run") as progress:
         for run, result in results:
             if result.error:
                 failures[run.env, run.method, run.seed] = result.traceback
-                where = folders[run.env].store_failure(run.method, run.seed, result.traceback)
+                where = folders[run.env].file(run.method, run.seed, "error")
+                write_atomically(where, result.traceback.encode(errors="replace"))
                 message = f"{run.method}, seed {run.seed} failed on {run.env}: {result.error}\nSee {where}"
                 progress.write(message, sys.stderr)
             else:

@@ -1,9 +1,10 @@
-"""The methods that a study can compare: their names, and their labels in tables and figures."""
+"""This module names the methods that a study can compare, and labels them for tables and figures."""
 
 import inspect
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 
 from rl_zoo3 import ALGOS
 
@@ -13,6 +14,8 @@ from sb3_ev.algorithms.common.description import Settings
 from sb3_ev.support import checks
 
 DEFAULT_METHODS = ("reinforce", "reinforce-centred", "a2c", "evm", "evv")
+#: The ``study.json`` holds this family's settings together with the task's, even if none of its methods runs.
+LEAD = "evpg"
 _NOT_SETTINGS = {"env", "stats_window_size", "tensorboard_log", "verbose", "seed", "device", "_init_setup_model"}
 _RECIPE_MARK = re.compile(r"@recipe-\d+$", re.IGNORECASE)
 # A name is a folder's too, on any system.
@@ -21,7 +24,7 @@ _FOLDER_NAME = re.compile(r'(?!(con|prn|aux|nul|com\d|lpt\d)(\.|$)|[. -])[^/\\:*
 
 @dataclass(frozen=True)
 class Variant:
-    """A method with other settings, under a name of its own.
+    """A variant is a method with other settings, under a name of its own.
 
     :ivar name: its name in the folder, the tables and the figures
     :ivar method: the built-in method that it starts from, such as ``"evv"``, ``"evac"`` or ``"sb3-ppo"``
@@ -34,17 +37,15 @@ class Variant:
 
     @property
     def algo(self) -> str:
-        """The algorithm's name in Zoo."""
         return (ours() | _peers())[self.method]
 
     @property
     def defining(self) -> Settings:
-        """The settings that make one of our methods that method."""
+        """These settings make one of our methods that method."""
         return ALGORITHMS[self.algo]._description.methods[self.method]
 
 
 def ours() -> dict[str, str]:
-    """The algorithm of each method of ours."""
     return {method: algo for algo, algorithm in ALGORITHMS.items() for method in algorithm._description.methods}
 
 
@@ -56,13 +57,9 @@ def is_episodic(algo: str) -> bool:
     return algo in ALGORITHMS and ALGORITHMS[algo]._description.whole_episodes
 
 
-def lead_family() -> str:
-    """The family whose settings ``study.json`` holds together with the task's, even if none of its methods runs."""
-    return next(family(algo) for algo in ALGORITHMS if is_episodic(algo))
-
-
+@cache
 def arguments(algo: str) -> Settings:
-    """The settings that one of our algorithms takes today, with their defaults."""
+    """Return the settings that one of our algorithms takes today, with their defaults."""
     names = argument_names(ALGORITHMS[algo]) - _NOT_SETTINGS
     found: Settings = {}
     for parent in ALGORITHMS[algo].__mro__:
@@ -73,13 +70,13 @@ def arguments(algo: str) -> Settings:
 
 
 def family_arguments(name: str) -> Settings:
-    """The settings of all its members. The one that it is named after gives the defaults."""
+    """Return the settings of all a family's members. The one that it is named after gives the defaults."""
     members = [*(algo for algo in ALGORITHMS if family(algo) == name), name]
     return {key: default for algo in members for key, default in arguments(algo).items()}
 
 
 def row_name(method: str, recipe_version: int) -> str:
-    """The folder and the row for a method's runs, where its own name holds those of another recipe."""
+    """Return the folder and the row for a method's runs, where its own name holds those of another recipe."""
     return f"{method}@recipe-{recipe_version}"
 
 
@@ -97,20 +94,21 @@ def built_in() -> list[str]:
 
 
 def in_order(rows: Iterable[str]) -> list[str]:
-    """Ours, then variants, then the peers. The rows of one method stay together."""
+    """Return the rows with ours first, then variants, then the peers. The rows of one method stay together."""
     present = set(rows)
     order = [*ours(), *sorted(set(map(method_of, present)) - set(built_in())), *_peers()]
     return sorted(present, key=lambda row: (order.index(method_of(row)), len(row), row))
 
 
 def choose(methods: Iterable[str | Variant], stored: Mapping[str, Variant]) -> list[Variant]:
-    """Each method once, a built-in one as a variant of itself. A variant that a study holds needs only its name."""
+    """Return each method once, a built-in one as a variant of itself. A stored variant needs only its name."""
     chosen: dict[str, Variant] = {}
     for method in methods:
         if isinstance(method, Variant):
             variant = Variant(_variant_name(method.name), _built_in_name(method.method), dict(method.hyperparams))
         elif isinstance(method, str):
-            variant = stored.get(method) or Variant(name := _built_in_name(method, stored), name)
+            name = method if method in stored else _built_in_name(method, stored)
+            variant = stored.get(name, Variant(name, name))
         else:
             raise TypeError(f"A method is a name or a Variant, not {method!r}.")
         respelled = any(name != variant.name and name.casefold() == variant.name.casefold() for name in stored)
@@ -124,7 +122,7 @@ def choose(methods: Iterable[str | Variant], stored: Mapping[str, Variant]) -> l
 
 
 def find_row(typed: str, rows: Collection[str]) -> str:
-    """The row that the others are to be set against."""
+    """Return the row that the others are to be set against."""
     for name in (typed, _spelled(str(typed))):
         if name in rows:
             return name
@@ -136,16 +134,12 @@ def _spelled(name: str) -> str:
 
 
 def _built_in_name(typed: str, others: Iterable[str] = ()) -> str:
-    name, known = _spelled(typed), built_in()
+    name = _spelled(typed)
+    known = built_in()
     if name not in known:
-        meant = f"sb3-{name}" if f"sb3-{name}" in known else _usual_method(name) if name in ALGORITHMS else name
+        meant = {"evpg": "evv"}.get(name, f"sb3-{name}" if f"sb3-{name}" in known else name)
         raise ValueError(f"There is no method {typed!r}. {checks.suggestion(meant, [*known, *others])}")
     return name
-
-
-def _usual_method(algo: str) -> str:
-    methods, defaults = ALGORITHMS[algo]._description.methods, arguments(algo)
-    return min(methods, key=lambda method: any(defaults.get(key) != value for key, value in methods[method].items()))
 
 
 def _variant_name(name: str) -> str:
@@ -163,7 +157,7 @@ def _variant_name(name: str) -> str:
 
 @dataclass(frozen=True)
 class Label:
-    """A method's name in tables and figures, such as "EVPG (evv, natural step): fast".
+    """A label is a method's name in tables and figures, such as "EVPG (evv, natural step): fast".
 
     :ivar name: a variant's, or whatever else tells two rows apart
     """
@@ -178,10 +172,11 @@ class Label:
 
 
 def label(name: str, algo: str, hyperparams: Settings, remark: str | None = None) -> Label:
-    """:param remark: the recipe of one of ours, or where the settings of a peer not tuned for this task are from"""
+    """Return a method's label. The remark names its recipe, or says where a peer's settings are from."""
     if algo in ALGORITHMS:
         algorithm, *details = ALGORITHMS[algo]._description.label(hyperparams)
     else:
         remark = "defaults" if name.endswith("-defaults") and name in _peers() else remark
-        algorithm, details = f"SB3 {algo.upper().replace('_', '-')}", []
+        algorithm = f"SB3 {algo.upper().replace('_', '-')}"
+        details = []
     return Label(algorithm, (*details, *filter(None, [remark])), "" if name in built_in() else name)

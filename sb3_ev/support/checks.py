@@ -1,4 +1,4 @@
-"""Checks of what users and their environments hand in. A setting comes back as a plain Python value."""
+"""This module checks what users and their environments hand in. A setting comes back as a plain Python value."""
 
 import difflib
 import math
@@ -13,12 +13,17 @@ class NotFiniteError(ValueError):
     """An environment has returned NaN or infinity."""
 
 
+def nearest(word: str, known: Iterable[str], likeness: float = 0.6) -> str | None:
+    """Return the known word that is most like this one, if any is at least so alike on a scale from 0 to 1."""
+    return next(iter(difflib.get_close_matches(word, list(known), 1, likeness)), None)
+
+
 def suggestion(word: str, known: Iterable[str], list_all: bool = True) -> str:
-    """A sentence that names the nearest known word, or all of them if none is near."""
+    """Return a sentence that names the nearest known word, or all of them if none is near."""
     choices = sorted(name for name in known if not name.startswith("_"))
-    nearest = difflib.get_close_matches(word, choices, n=1)
-    if nearest:
-        return f"Did you mean {nearest[0]!r}?"
+    meant = nearest(word, choices)
+    if meant:
+        return f"Did you mean {meant!r}?"
     return f"Choose from: {', '.join(choices)}." if list_all else "Check the spelling."
 
 
@@ -37,7 +42,7 @@ def count(name: str, value: object, least: int = 1) -> int:
 
 
 def number(name: str, value: object, most: float = math.inf, zero_allowed: bool = True) -> float:
-    """A finite number that is not negative."""
+    """Return a finite number that is not negative."""
     expected = "a finite number " + ("from 0" if zero_allowed else "above 0")
     expected += f" up to {most:g}" if most < math.inf else " upward" * zero_allowed
     real = _real(name, value, expected)
@@ -47,7 +52,7 @@ def number(name: str, value: object, most: float = math.inf, zero_allowed: bool 
 
 
 def rate(name: str, value: object, zero_allowed: bool = True) -> float | Schedule:
-    """A number, or a schedule that starts at a valid one."""
+    """Return a number, or a schedule that starts at a valid one."""
     if not callable(value):
         return number(name, value, zero_allowed=zero_allowed)
     rate_at(name, value, 1.0)

@@ -1,31 +1,61 @@
-"""Baselines side by side: each criterion fitted to one frozen policy, and all judged on the same fresh episodes."""
+"""This module fits each criterion to one frozen policy, and judges all on the same fresh episodes."""
 
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from itertools import count
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.type_aliases import GymEnv
 from tqdm.auto import tqdm
 
-from sb3_ev.baseline.criteria import Criterion, a2c, resolve_criterion
+from sb3_ev.baseline.criteria import Criterion, a2c, independent_rows, resolve_criterion
+from sb3_ev.baseline.group_baseline import GroupBaseline
+from sb3_ev.gradients.scores import Scores
 from sb3_ev.policies.stock import why_not_stock
+from sb3_ev.rollout.collector import EpisodeListener
 from sb3_ev.support import checks
 from sb3_ev.support.extras import require
 from sb3_ev.support.threads import one_torch_thread
-from sb3_ev.variance import judging
 from sb3_ev.variance.fitting import Baselines, WeightedLeastSquares
-from sb3_ev.variance.judging import CONTROLS, LEAST_SQUARES, SHARED_STARTS, WEIGHTED, Variances
-from sb3_ev.variance.player import Player, check_model, playing
+from sb3_ev.variance.player import Player, Sample, check_model, playing
+from sb3_ev.variance.statistics import Ratio, RunningVariance, ratio_of_means
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Criteria = str | Criterion | Iterable[str | Criterion] | Mapping[str, str | Criterion]
-#: Five minibatches of four episodes, and five groups for shared starts.
+#: These make five minibatches of four episodes, and five groups for shared starts.
 _FEWEST_EPISODES = 20
+#: These name the controls' rows.
+NONE = "none"
+CENTRING = "centring"
+LEAST_SQUARES = "a2c"
+WEIGHTED = "a2c-weighted"
+SHARED_STARTS = "shared-starts"
+CONTROLS = (NONE, CENTRING, LEAST_SQUARES, WEIGHTED, SHARED_STARTS)
+GROUP_SIZE = 4
+#: The siblings' weight is regressed on one further group for so many that are judged.
+_JUDGED_PER_FITTED = 5
+
+
+@dataclass(frozen=True)
+class Variances:
+    """This holds the terms whose mean is the variance, for each row from the simplest baseline on."""
+
+    terms: dict[str, np.ndarray]
+
+    def of(self, name: str) -> float:
+        return float(self.terms[name].mean())
+
+    def ratio(self, name: str, other: str, level: float = 0.95) -> Ratio:
+        """Return one row's variance over another's. All rows but shared starts are paired."""
+        paired = (name == SHARED_STARTS) == (other == SHARED_STARTS)
+        return ratio_of_means(self.terms[name], self.terms[other], paired, level)
 
 
 def compare_baselines(
@@ -103,14 +133,14 @@ def fit_and_judge(
             baselines = Baselines(player.policy, fitted, step_discount, center_returns)
             controls: dict[str, Criterion] = {LEAST_SQUARES: a2c, WEIGHTED: WeightedLeastSquares(step_discount)}
             baselines.fit({**controls, **criteria}, fit_steps, bar.update)
-            terms = judging.judge(baselines, judged)
-        with progress("3/3 Playing shared starts", sum(judging.shared_start_episodes(n_episodes))) as bar:
-            shared = judging.judge_shared_starts(baselines, player, n_episodes, lambda _: bar.update())
+            terms = judge(baselines, judged)
+        with progress("3/3 Playing shared starts", sum(shared_start_episodes(n_episodes))) as bar:
+            shared = judge_shared_starts(baselines, player, n_episodes, lambda _: bar.update())
     return baselines, Variances(terms if shared is None else terms | {SHARED_STARTS: shared})
 
 
 def _named(criteria: Criteria) -> dict[str, Criterion]:
-    """By the names of their rows. A name that is taken gets a number."""
+    """Return the criteria by the names of their rows. A name that is taken gets a number."""
     pairs: list[tuple[str, str | Criterion]]
     if isinstance(criteria, Mapping):
         pairs = [(str(name), criterion) for name, criterion in criteria.items()]
@@ -128,3 +158,52 @@ def _named(criteria: Criteria) -> dict[str, Criterion]:
 
 def _name(criterion: object) -> str:
     return getattr(criterion, "__name__", type(criterion).__name__).strip("<>")
+
+
+@torch.no_grad()
+def judge(baselines: Baselines, sample: Sample) -> dict[str, np.ndarray]:
+    running: dict[str, RunningVariance] = defaultdict(RunningVariance)
+    for batch in sample.batches(baselines.batch_size(sample)):
+        steps = baselines.read(batch)
+        scores = Scores(baselines.policy, batch.episodes)
+        plain = torch.as_tensor(np.stack([batch.returns, baselines.centred(batch)]) / baselines.unit)
+        rows = dict(zip((NONE, CENTRING), plain.to(steps.residuals), strict=True))
+        rows |= {name: baselines.advantages(net, steps) for name, net in baselines.nets.items()}
+        for name, advantages in rows.items():
+            running[name].add(scores.parameters, scores.gradients(steps.discounts * advantages), baselines.unit)
+    return {name: variance.terms for name, variance in running.items()}
+
+
+def shared_start_episodes(n_episodes: int) -> tuple[int, int]:
+    """Return how many episodes to play for the siblings' weight, and how many to judge."""
+    n_groups = n_episodes // GROUP_SIZE
+    return GROUP_SIZE * max(2, n_groups // _JUDGED_PER_FITTED), GROUP_SIZE * n_groups
+
+
+@torch.no_grad()
+def judge_shared_starts(
+    baselines: Baselines, player: Player, n_episodes: int, on_episode: EpisodeListener
+) -> np.ndarray | None:
+    """Return the terms of least squares with the group baseline on top, or None if the environment takes no seeds."""
+    if not player.starts.takes_seeds:
+        return None
+    n_fitted, n_judged = shared_start_episodes(n_episodes)
+    first = player.sample(n_fitted, GROUP_SIZE, on_episode)
+    if not player.starts.repeat:
+        return None
+    sample = player.sample(n_judged, GROUP_SIZE, on_episode)
+    net = baselines.nets[LEAST_SQUARES]
+    siblings = GroupBaseline()
+    running = RunningVariance()
+    siblings.update(baselines.advantages(net, baselines.read(first)), first.times, _groups(first), memory=1)
+    for batch in sample.batches(GROUP_SIZE * (baselines.batch_size(sample) // GROUP_SIZE)):
+        steps = baselines.read(batch)
+        scores = Scores(baselines.policy, batch.episodes)
+        advantages = siblings.subtraction(batch.times, _groups(batch))(baselines.advantages(net, steps))
+        rows = independent_rows(scores.gradients(steps.discounts * advantages), GROUP_SIZE)
+        running.add(scores.parameters, rows, baselines.unit)
+    return running.terms
+
+
+def _groups(sample: Sample) -> np.ndarray:
+    return sample.episodes.owners() // GROUP_SIZE

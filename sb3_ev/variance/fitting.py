@@ -1,4 +1,4 @@
-"""Fresh baselines for a frozen policy. They differ in their criterion alone.
+"""This module fits fresh baselines for a frozen policy. They differ in their criterion alone.
 
     b(S_t, t) = mu_t + sigma * net(S_t)
 
@@ -7,9 +7,10 @@ its own criterion likes best on episodes that were held out.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import chain, count, islice
 
 import numpy as np
@@ -29,9 +30,11 @@ from sb3_ev.variance.player import Sample
 _LAYERS = [64, 64]
 _LEARNING_RATE = 2e-2
 #: A minibatch has about so many steps, but no fewer episodes than this, and a fit has at least ``_HELD_OUT`` of them.
-_BATCH_STEPS, _BATCH_EPISODES = 1000, 4
+_BATCH_STEPS = 1000
+_BATCH_EPISODES = 4
 #: One minibatch in so many is held out, and looked at so many times.
-_HELD_OUT, _N_CHECKS = 5, 20
+_HELD_OUT = 5
+_N_CHECKS = 20
 #: Standardized features are cut off here, since one that hardly varied in the fit may do so later.
 _FEATURE_CLIP = 10.0
 #: Beyond so many observed numbers, a minibatch's scores are computed anew at each use.
@@ -42,7 +45,7 @@ _MOST_ENTRIES = 2**24
 
 @dataclass(frozen=True)
 class Steps:
-    """A few episodes, as a fit reads them.
+    """These are a few episodes in the form that a fit reads.
 
     :ivar residuals: G_t - mu_t, in the returns' unit
     """
@@ -54,26 +57,28 @@ class Steps:
 
 
 class Baselines:
-    """What the baselines share, all taken from the episodes of the fit, and the nets that have been fitted.
+    """This holds the fitted nets and what they share, all of which is taken from the episodes of the fit.
 
     :param step_discount: gamma, or 1 if steps are not weighted
     """
 
     def __init__(self, policy: Policy, sample: Sample, step_discount: float, center_returns: bool) -> None:
-        self.policy, self.step_discount = policy, step_discount
+        self.policy = policy
+        self.step_discount = step_discount
         self.nets: dict[str, nn.Module] = {}
-        #: The returns' root mean square. Criteria get their advantages in this unit, as in ``EVPG``.
+        #: This is the returns' root mean square. Criteria get their advantages in this unit, as in ``EVPG``.
         self.unit = _size(sample.returns) or 1.0
         self._means = np.bincount(sample.times, sample.returns) / np.bincount(sample.times)
         self._center_returns = center_returns
         self._sigma = _size(self.centred(sample) if center_returns else sample.returns) / self.unit
         features = _features(policy, sample.episodes)
-        self._feature_mean, std = features.mean(0), features.std(0)
+        self._feature_mean = features.mean(0)
+        std = features.std(0)
         self._feature_scale = torch.where(features.amax(0) > features.amin(0), 1 / std, 0)
         self._sample = sample
 
     def centred(self, sample: Sample) -> np.ndarray:
-        """G_t - mu_t. A step that no episode of the fit reached takes the last mean."""
+        """Return G_t - mu_t. A step that no episode of the fit reached takes the last mean."""
         return sample.returns - self._means.take(sample.times, mode="clip")
 
     def read(self, sample: Sample) -> Steps:
@@ -83,19 +88,25 @@ class Baselines:
         return Steps(sample.episodes, features.clamp(-_FEATURE_CLIP, _FEATURE_CLIP), *numbers)
 
     def advantages(self, net: nn.Module, steps: Steps) -> Tensor:
-        """G_t - b(S_t, t), in the returns' unit."""
+        """Return G_t - b(S_t, t), in the returns' unit."""
         return steps.residuals - self._sigma * net(steps.features).flatten()
 
     def batch_size(self, sample: Sample) -> int:
-        """In episodes."""
-        n_episodes, n_parameters = len(sample.episodes.lengths), sum(p.numel() for p in self.policy.parameters())
+        n_episodes = len(sample.episodes.lengths)
+        n_parameters = sum(p.numel() for p in self.policy.parameters())
         wanted = min(math.ceil(_BATCH_STEPS * n_episodes / len(sample.times)), _MOST_ENTRIES // n_parameters)
         return max(_BATCH_EPISODES, min(wanted, n_episodes // _HELD_OUT))
 
     def fit(self, criteria: Mapping[str, Criterion], n_steps: int, on_step: Callable[[], object]) -> None:
         batches = [self.read(batch) for batch in self._sample.batches(self.batch_size(self._sample))]
         batches = [batch for batch in batches if len(batch.episodes.lengths) > 1]  # One episode has no variance.
-        scores = self._scorer(batches, any_basis=all(map(_reads_no_column, criteria.values())))
+        any_basis = all(is_built_in(each) or isinstance(each, WeightedLeastSquares) for each in criteria.values())
+        n_observed = sum(entry.numel() for entry in entries(self._sample.episodes.observations))
+
+        @lru_cache(maxsize=None if n_observed <= _KEPT_ENTRIES else 0)
+        def scores(index: int) -> Scores:
+            return Scores(self.policy, batches[index].episodes, any_basis)
+
         held_out = range(0, len(batches), _HELD_OUT)
         fitted = [index for index in range(len(batches)) if index not in held_out]
         start = nn.Sequential(*create_mlp(len(self._feature_mean), 1, _LAYERS, nn.Tanh)).to(self._feature_mean)
@@ -112,7 +123,8 @@ class Baselines:
                 fit.keep_if_best(loss)
 
         check()
-        for step, index in enumerate(islice(_shuffled_passes(fitted), n_steps)):
+        passes = chain.from_iterable(np.random.permutation(fitted).tolist() for _ in count())
+        for step, index in enumerate(islice(passes, n_steps)):
             own = scores(index)
             for fit in fits:
                 fit.step(own, batches[index], _LEARNING_RATE * (1 - step / n_steps))
@@ -121,27 +133,17 @@ class Baselines:
             on_step()
         self.nets |= {fit.name: fit.best for fit in fits}
 
-    def _scorer(self, batches: Sequence[Steps], any_basis: bool) -> Callable[[int], Scores]:
-        keeps = sum(entry.numel() for entry in entries(self._sample.episodes.observations)) <= _KEPT_ENTRIES
-        kept: dict[int, Scores] = {}
-
-        def scores(index: int) -> Scores:
-            if index not in kept:
-                if not keeps:
-                    kept.clear()
-                kept[index] = Scores(self.policy, batches[index].episodes, any_basis)
-            return kept[index]
-
-        return scores
-
 
 class _Fit:
-    """One criterion's net, and its best weights so far."""
-
     def __init__(self, name: str, criterion: Criterion, net: nn.Module, baselines: Baselines) -> None:
-        self.name, self._criterion, self._net, self._baselines = name, criterion, net, baselines
+        self.name = name
+        self._criterion = criterion
+        self._net = net
+        self._baselines = baselines
         self._optimizer = torch.optim.Adam(net.parameters())
-        self.best, self._best_loss, self._first_size = net, math.inf, 0.0
+        self.best = net
+        self._best_loss = math.inf
+        self._first_size = 0.0
 
     def loss(self, scores: Scores, steps: Steps) -> Tensor:
         estimate = estimate_from(scores, self._baselines.advantages(self._net, steps), steps.discounts)
@@ -162,12 +164,13 @@ class _Fit:
     def keep_if_best(self, loss: float) -> None:
         self._first_size = self._first_size or abs(loss)
         if loss < self._best_loss:
-            self.best, self._best_loss = deepcopy(self._net), loss
+            self.best = deepcopy(self._net)
+            self._best_loss = loss
 
 
 @dataclass(frozen=True)
 class WeightedLeastSquares:
-    """Least squares with the weight gamma^(2t): the part of the leverage that needs no gradient."""
+    """This criterion weights least squares by gamma^(2t), the part of the leverage that needs no gradient."""
 
     gamma: float
 
@@ -176,21 +179,13 @@ class WeightedLeastSquares:
         return weights @ estimate.advantages.square() / len(estimate.lengths)
 
 
-def _reads_no_column(criterion: Criterion) -> bool:
-    return is_built_in(criterion) or isinstance(criterion, WeightedLeastSquares)
-
-
-def _shuffled_passes(indices: list[int]) -> Iterator[int]:
-    return chain.from_iterable(np.random.permutation(indices).tolist() for _ in count())
-
-
 def _size(numbers: np.ndarray) -> float:
     return float(np.linalg.norm(numbers) / len(numbers) ** 0.5)
 
 
 @torch.no_grad()
 def _features(policy: Policy, episodes: Episodes) -> Tensor:
-    """What the actor's features extractor makes of each step, and beside it what an LSTM remembers."""
+    """Return what the actor's features extractor makes of each step, and beside it what an LSTM remembers."""
     parts = []
     for chunk in episodes.chunks(policy):
         features = BaseModel.extract_features(policy, chunk.observations, policy.pi_features_extractor).flatten(1)
@@ -199,7 +194,7 @@ def _features(policy: Policy, episodes: Episodes) -> Tensor:
 
 
 def _latent(policy: Policy, episodes: Episodes) -> Tensor:
-    """The input of the actor's last layer."""
+    """Return the input of the actor's last layer."""
     seen: list[Tensor] = []
     with policy.action_net.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0])):
         evaluate(policy, episodes)

@@ -1,50 +1,53 @@
-"""Whole episodes of a frozen policy, played without a trace in the model or in the global generators."""
+"""This module plays whole episodes of a frozen policy, and leaves no trace in the model or the generators."""
 
 import random
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from stable_baselines3.common.base_class import BaseAlgorithm
+from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm, maybe_make_env
 from stable_baselines3.common.type_aliases import GymEnv
-from stable_baselines3.common.utils import set_random_seed
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.utils import check_for_correct_spaces, set_random_seed
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
 from sb3_ev.policies.episodes import Episodes, Observations, as_tensors, join_observations, map_observations
 from sb3_ev.policies.evaluation import evaluation_mode, release_distribution
 from sb3_ev.policies.kinds import uncompiled
 from sb3_ev.rollout.collector import EpisodeListener, Step, StepListener
-from sb3_ev.rollout.envs.resets import allows_early_resets, resets_restart
+from sb3_ev.rollout.envs.normalization import is_blank, known_normalizer, lacks_statistics
+from sb3_ev.rollout.envs.resets import allows_early_resets, layers, resets_restart
 from sb3_ev.rollout.envs.starts import SharedStarts, require_seeded_resets
+from sb3_ev.rollout.envs.wrapping import wrap_env
 from sb3_ev.rollout.episode_collector import DEFAULT_STEP_LIMIT, Deal, EpisodeCollector
 from sb3_ev.rollout.storage.episode_buffer import SPARE, EpisodeBuffer
 from sb3_ev.rollout.storage.segments import Segments
 from sb3_ev.support import checks
 from sb3_ev.support.generators import keeping_torch_generators
-from sb3_ev.variance.environment import as_in_training
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Episodes with each step's return, and its index within its episode."""
+    """A sample holds episodes, with each step's return and its index within its episode."""
 
     episodes: Episodes
     returns: np.ndarray
     times: np.ndarray
 
     def batches(self, size: int) -> Iterator["Sample"]:
-        """The same episodes, ``size`` at a time."""
         first = 0
         for episodes in self.episodes.groups(size):
-            rows = slice(first, first := first + len(episodes.actions))
+            rows = slice(first, first + len(episodes.actions))
+            first = rows.stop
             yield Sample(episodes, self.returns[rows], self.times[rows])
 
 
 class _CutEpisodeBuffer(EpisodeBuffer):
-    """With ``note_cuts`` as the step listener, it also keeps the state that a time limit cut each episode at."""
+    """With ``note_cuts`` as the step listener, this buffer also keeps the state at which a time limit cut."""
 
     def reset(self) -> None:
         super().reset()
@@ -78,7 +81,7 @@ class _CutEpisodeBuffer(EpisodeBuffer):
 
 
 class Player:
-    """Plays a model's policy. Get one from ``playing``."""
+    """A player plays a model's policy. Get one from ``playing``."""
 
     def __init__(self, model: BaseAlgorithm, env: VecEnv) -> None:
         # A VecEnv resets by itself when an episode ends, so a strict Monitor always takes one to be under way.
@@ -86,7 +89,8 @@ class Player:
             raise ValueError(
                 "The probe must reset its environment, and this Monitor forbids that. Give it allow_early_resets=True."
             )
-        self.env, self.policy = env, uncompiled(model.policy)
+        self.env = env
+        self.policy = uncompiled(model.policy)
         self.gamma: float = model.gamma  # type: ignore[attr-defined]
         self._step_limit = getattr(model, "episode_step_limit", DEFAULT_STEP_LIMIT)
         self.starts = SharedStarts(env, model.device)
@@ -94,13 +98,12 @@ class Player:
         self._collector = EpisodeCollector(env, env.reset(), fresh=resets_restart(env) or not allows_early_resets(env))
 
     def sample(self, n_episodes: int, group_size: int = 1, on_episode: EpisodeListener | None = None) -> Sample:
-        """A time limit ends the return."""
         buffer = EpisodeBuffer()
         self._collect(buffer, n_episodes, group_size, None, on_episode)
         return Sample(buffer.episodes(self.policy.device), buffer.returns, buffer.times)
 
     def segments(self, n_episodes: int) -> Segments:
-        """An episode that a time limit cut comes with the state that it had reached."""
+        """Return episodes, each with the state that it had reached if a time limit cut it."""
         buffer = _CutEpisodeBuffer()
         self._collect(buffer, n_episodes, 1, buffer.note_cuts, None)
         return buffer.segments(self.policy.device)
@@ -167,3 +170,55 @@ def own_random_numbers(device: torch.device, seed: int | None) -> Iterator[None]
         finally:
             random.setstate(states[0])
             np.random.set_state(states[1])
+
+
+@contextmanager
+def as_in_training(model: BaseAlgorithm, env: GymEnv | str) -> Iterator[VecEnv]:
+    """Yield ``env`` as a VecEnv that shows the model what it trains on, with any normalization frozen."""
+    with ExitStack() as cleanup:
+        vec_env = wrap_env(maybe_make_env(env, 0), monitor_wrapper=False)
+        if isinstance(env, str):
+            cleanup.callback(vec_env.close)
+        trained = known_normalizer(model)
+        given = unwrap_vec_normalize(vec_env)
+        # The given one stands if the model has no statistics, or if it was told to leave observations alone.
+        if trained and given and (is_blank(trained) or not (given.norm_obs or trained.venv)):
+            trained = None
+        if lacks_statistics(model, trained or given):
+            raise ValueError(
+                "This model was trained under VecNormalize, and neither it nor this environment has those statistics. "
+                "Wrap the environment with VecNormalize.load, or with VecNormalize(env, norm_obs=False) to go without."
+            )
+        if trained and not given:
+            given = deepcopy(trained) if trained.venv else trained  # A copy comes without its environment.
+            vec_env = _with_layer(vec_env, given, trained.observation_space, cleanup)
+        if given:
+            cleanup.callback(vars(given).update, dict(vars(given)))
+            for name in ("obs_rms", "ret_rms", "norm_obs", "norm_reward", "clip_obs", "clip_reward", "epsilon"):
+                if trained and name in vars(trained):
+                    setattr(given, name, getattr(trained, name))
+            given.training = False
+        try:
+            check_for_correct_spaces(vec_env, model.observation_space, model.action_space)
+        except ValueError as error:
+            raise ValueError(f"{error}. Wrap the probe's environment as the training one is wrapped.") from error
+        yield vec_env
+
+
+def _with_layer(env: VecEnv, layer: VecNormalize, space: spaces.Space, cleanup: ExitStack) -> VecEnv:
+    """Put the layer where ``env`` first shows the observations that it is given in training, until ``cleanup``."""
+    outer = None
+    for inner in layers(env):
+        if _shapes(inner.observation_space) == _shapes(space):
+            layer.set_venv(inner)
+            if outer is None:
+                return layer
+            cleanup.callback(setattr, outer, "venv", inner)
+            vars(outer)["venv"] = layer
+            return env
+        outer = inner
+    raise ValueError("The probe's environment lacks a wrapper that training has. Wrap both alike.")
+
+
+def _shapes(space: spaces.Space) -> object:
+    return {key: entry.shape for key, entry in space.items()} if isinstance(space, spaces.Dict) else space.shape

@@ -1,4 +1,4 @@
-"""How noisy a model's policy gradient is, and how much of the noise its baseline takes out."""
+"""The probe measures how noisy a model's policy gradient is, and how much of the noise its baseline takes out."""
 
 import math
 from collections.abc import Iterator
@@ -15,8 +15,10 @@ from sb3_ev.baseline.criteria import independent_rows
 from sb3_ev.baseline.estimator import Estimator, plain_gradients, step_times
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.policies.evaluation import evaluate_in_chunks
+from sb3_ev.rollout.callback_bridge import RolloutCallback
+from sb3_ev.rollout.envs.resets import allows_early_resets, share_environments
 from sb3_ev.support import checks
-from sb3_ev.variance.player import Player, check_model, playing
+from sb3_ev.variance.player import Player, as_in_training, check_model, own_random_numbers, playing
 from sb3_ev.variance.statistics import RunningVariance, ratio_of_means
 
 _BATCH_SIZE = 10
@@ -29,7 +31,7 @@ class _Variances(NamedTuple):
 
 
 class GradientVariance(_Variances):
-    """The variance of one episode's gradient, summed over the policy's parameters. It unpacks into the first three.
+    """This is the variance of one episode's gradient, summed over the parameters. It unpacks into the first three.
 
     :ivar variance: with the model's baseline
     :ivar without_baseline: with none, on the same episodes
@@ -46,8 +48,6 @@ class GradientVariance(_Variances):
 
 
 class _Gradients(NamedTuple):
-    """A few independent rows, in ``unit``."""
-
     scores: Scores
     with_baseline: Tensor
     without: Tensor
@@ -67,9 +67,10 @@ def gradient_variance(
     :param gae: measure an actor-critic's GAE gradient: with its ``gae_lambda``, and without the weight gamma^t
     """
     check_model(model)
-    check_gae(model, gae := checks.flag("gae", gae))
+    check_gae(model, checks.flag("gae", gae))
     n_episodes = checks.count("n_episodes", n_episodes, least=2)
-    with_baseline, without = RunningVariance(), RunningVariance()
+    with_baseline = RunningVariance()
+    without = RunningVariance()
     with playing(model, env, seed) as player, torch.no_grad():
         if _is_episodic(model):
             batches = _episodic_gradients(model, player, n_episodes)
@@ -80,7 +81,8 @@ def gradient_variance(
             without.add(batch.scores.parameters, batch.without, batch.unit)
     ratio = ratio_of_means(with_baseline.terms, without.terms)
     result = GradientVariance(float(with_baseline.terms.mean()), float(without.terms.mean()), ratio.ratio)
-    result.low, result.high = ratio.low, ratio.high
+    result.low = ratio.low
+    result.high = ratio.high
     return result
 
 
@@ -109,10 +111,12 @@ def _episodic_gradients(model: Any, player: Player, n_episodes: int) -> Iterator
 
 
 def _actor_critic_gradients(player: Player, n_episodes: int, gae_lambda: float | None) -> Iterator[_Gradients]:
-    """:param gae_lambda: None for the whole return, weighted by gamma^t"""
-    segments, gamma = player.segments(n_episodes), player.gamma
+    """Yield the gradients of GAE, or with no ``gae_lambda`` those of the whole return, weighted by gamma^t."""
+    segments = player.segments(n_episodes)
+    gamma = player.gamma
     values = evaluate_in_chunks(player.policy, segments.rows).values.cpu().double().numpy()
-    steps, baselines = segments.steps(), values[segments.step_rows]
+    steps = segments.steps()
+    baselines = values[segments.step_rows]
     returns = advantages.gae(segments, values, gamma, 1.0) + baselines
     if gae_lambda is None:
         weights = gamma ** step_times(steps.lengths) * np.stack([returns - baselines, returns])
@@ -126,5 +130,60 @@ def _actor_critic_gradients(player: Player, n_episodes: int, gae_lambda: float |
 
 
 def probe_seed(run_seed: int, moment: int) -> int:
-    """A seed for one measurement, apart from the run's own stream."""
+    """Return a seed for one measurement, apart from the run's own stream."""
     return int(np.random.SeedSequence([run_seed, moment]).generate_state(1)[0]) // 2
+
+
+class GradientVarianceCallback(RolloutCallback):
+    """This callback logs ``gradient_variance`` under ``variance/``, and changes nothing in the run.
+
+    :param env: an environment of the probe's own, wrapped as the training one is
+    :param n_episodes: the episodes to play each time
+    :param every: the updates between two measurements. For PPO, an update is all the passes over a rollout.
+    :param gae: measure the model's GAE gradient, as in ``gradient_variance``
+    :ivar last: the latest measurement, if any
+    """
+
+    def __init__(
+        self, env: GymEnv | str, n_episodes: int = 50, every: int = 200, verbose: int = 0, *, gae: bool = False
+    ) -> None:
+        super().__init__(verbose)
+        self.env = env
+        self.n_episodes = checks.count("n_episodes", n_episodes, least=2)
+        self.every = checks.count("every", every)
+        self.gae = checks.flag("gae", gae)
+        self.last: GradientVariance | None = None
+        self._n_rollouts = self._measured_at = 0
+
+    def _init_callback(self) -> None:
+        check_model(self.model)
+        check_gae(self.model, self.gae)
+        with own_random_numbers(self.model.device, 0), as_in_training(self.model, self.env) as env:
+            if share_environments(env, self.training_env):
+                raise ValueError(
+                    "The probe would play in the training environment and change the run. "
+                    "Give GradientVarianceCallback an environment of its own."
+                )
+            if not allows_early_resets(env):
+                raise ValueError("The probe must reset its environment. Give its Monitor allow_early_resets=True.")
+
+    def _on_rollout_end(self) -> None:
+        self._n_rollouts += 1
+
+    # The update follows a rollout's end, so these two are the first moments after it.
+    def _on_rollout_start(self) -> None:
+        self._measure_if_due()
+
+    def _on_training_end(self) -> None:
+        self._measure_if_due()
+
+    def _measure_if_due(self) -> None:
+        if self._n_rollouts % self.every or self._n_rollouts == self._measured_at:
+            return
+        self._measured_at = self._n_rollouts
+        seed = None if self.model.seed is None else probe_seed(self.model.seed, self.model.num_timesteps)
+        self.last = gradient_variance(self.model, self.env, self.n_episodes, seed=seed, gae=self.gae)
+        for name, value in (self.last._asdict() | {"ratio_low": self.last.low, "ratio_high": self.last.high}).items():
+            if math.isfinite(value):
+                self.logger.record(f"variance/{name}", value)
+        self.logger.dump(self.model.num_timesteps)

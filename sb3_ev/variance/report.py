@@ -1,4 +1,4 @@
-"""A comparison of baselines as a table, as a sentence on what to use, and as a figure."""
+"""This module turns a comparison of baselines into a table, a sentence on what to use, and a figure."""
 
 import io
 import os
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from sb3_ev.support.files import write_atomically
-from sb3_ev.variance.judging import (
+from sb3_ev.variance.comparison import (
     CENTRING,
     CONTROLS,
     GROUP_SIZE,
@@ -31,7 +31,8 @@ _LABELS = {
     WEIGHTED: "weighted least squares",
     SHARED_STARTS: "shared starts",
 }
-_TO_NONE, _TO_LEAST_SQUARES = ["ratio", "low", "high"], ["vs_a2c", "vs_a2c_low", "vs_a2c_high"]
+_TO_NONE = ["ratio", "low", "high"]
+_TO_LEAST_SQUARES = ["vs_a2c", "vs_a2c_low", "vs_a2c_high"]
 _FORMATS = (".png", ".pdf", ".svg")
 #: A gain of less than a twentieth is no reason to change, however sure it is.
 _WORTHWHILE = 0.95
@@ -51,11 +52,12 @@ def table(variances: Variances) -> pd.DataFrame:
 
 
 def verdict(variances: Variances) -> str:
-    """The simplest control that the best row does not clearly beat, or else the best criterion."""
+    """Return the simplest control that the best row does not clearly beat, or else the best criterion."""
     if not any(terms.any() for terms in variances.terms.values()):
         return "Nothing can be told apart: every episode gave the same gradient. Does the policy earn any reward yet?"
     rows = [name for name in variances.terms if name != SHARED_STARTS]
-    controls, lowest = [name for name in rows if name in CONTROLS], min(rows, key=variances.of)
+    controls = [name for name in rows if name in CONTROLS]
+    lowest = min(rows, key=variances.of)
     best = next((name for name in controls if not _beats(variances, lowest, name, len(rows) - 1)), lowest)
     if best == NONE:
         sentence = "Nothing can be told apart from having no baseline. More episodes may show a difference."
@@ -72,7 +74,7 @@ def verdict(variances: Variances) -> str:
 
 
 def _beats(variances: Variances, name: str, other: str, n_candidates: int) -> bool:
-    """The best of several looks better than it is, so Bonferroni's rule widens its interval."""
+    """Return whether a row is clearly better. The best of several is flattered, so Bonferroni's rule applies."""
     ratio = variances.ratio(name, other, 1 - 0.05 / n_candidates)
     return ratio.high < 1 and ratio.ratio < _WORTHWHILE
 
@@ -113,7 +115,8 @@ def draw(result: pd.DataFrame, path: Path) -> None:
     left.set_yticks(range(len(result)), [_LABELS.get(name, name) for name in result.index], parse_math=False)
     left.invert_yaxis()
     figure.suptitle(textwrap.fill(result.attrs["verdict"], 100), fontsize=10, parse_math=False)
-    figure.savefig(content := io.BytesIO(), format=path.suffix[1:].lower(), dpi=130)
+    content = io.BytesIO()
+    figure.savefig(content, format=path.suffix[1:].lower(), dpi=130)
     write_atomically(path, content.getvalue())
 
 

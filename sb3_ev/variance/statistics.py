@@ -1,4 +1,4 @@
-"""The variance of gradients that come a few at a time, and an interval for the ratio of two such variances."""
+"""This module sums up the variance of gradients that come a few at a time, and compares two such variances."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ _ROUNDING = 1e-12
 
 
 class RunningVariance:
-    """Welford's update in double precision, which keeps the mean and no row.
+    """This class applies Welford's update in double precision, and so keeps the mean and no row.
 
     Row k adds the term (k - 1) / k |g_k - mean of the rows before it|^2. These are the squares of Helmert's
     uncorrelated contrasts: each has the variance as its expectation, and their mean is the sample variance.
@@ -60,7 +60,7 @@ class Ratio(NamedTuple):
 
 
 def ratio_of_means(top: np.ndarray, bottom: np.ndarray, paired: bool = True, level: float = 0.95) -> Ratio:
-    """With a symmetric bootstrap-t interval of its logarithm, since squares have too long a tail for percentiles.
+    """Return the ratio with a bootstrap-t interval of its logarithm, since squares' tails defeat percentiles.
 
     :param paired: whether term k of both comes from the same episodes
     """
@@ -72,7 +72,8 @@ def ratio_of_means(top: np.ndarray, bottom: np.ndarray, paired: bool = True, lev
     centre, error = _log_ratio(top, bottom, paired)
     if error < _ROUNDING:
         return Ratio(ratio, ratio, ratio)
-    generator, distances = np.random.default_rng(0), []
+    generator = np.random.default_rng(0)
+    distances = []
     n_rows = min(math.ceil(_BLOCK_TERMS / len(top)), _RESAMPLES)
     with np.errstate(all="ignore"):
         for _ in range(math.ceil(_RESAMPLES / n_rows)):
@@ -87,8 +88,9 @@ def ratio_of_means(top: np.ndarray, bottom: np.ndarray, paired: bool = True, lev
 
 
 def _log_ratio(top: np.ndarray, bottom: np.ndarray, paired: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Along the last axis, with its standard error by the delta method."""
+    """Return the ratio's logarithm along the last axis, with its standard error by the delta method."""
     means = top.mean(-1), bottom.mean(-1)
-    first, second = top / means[0][..., None], bottom / means[1][..., None]
+    first = top / means[0][..., None]
+    second = bottom / means[1][..., None]
     parts = [first - second] if paired else [first, second]
     return np.log(means[0] / means[1]), np.sqrt(sum(part.var(-1, ddof=1) / part.shape[-1] for part in parts))

@@ -1,4 +1,4 @@
-"""RL Zoo support: registration, search spaces and hyperparameter files."""
+"""This package adds our algorithms to RL Zoo, with their search spaces and hyperparameter files."""
 
 from sb3_ev.support.extras import require
 

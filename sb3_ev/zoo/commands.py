@@ -1,4 +1,4 @@
-"""RL Zoo's ``train`` and ``enjoy``, with this package's defaults and messages."""
+"""This module runs RL Zoo's ``train`` and ``enjoy`` with this package's defaults and messages."""
 
 import importlib
 import re
@@ -11,7 +11,8 @@ COMMANDS = {"train": ["--algo", "evpg"], "enjoy": ["--algo", "evpg", "--folder",
 
 def run(command: str, words: list[str]) -> int:
     zoo.register()
-    saved, sys.argv = sys.argv, [f"sb3-ev {command}", *COMMANDS[command], *words]
+    saved = sys.argv
+    sys.argv = [f"sb3-ev {command}", *COMMANDS[command], *words]
     try:
         getattr(importlib.import_module(f"rl_zoo3.{command}"), command)()
     except (AssertionError, ValueError) as error:

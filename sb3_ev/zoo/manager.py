@@ -1,4 +1,4 @@
-"""Zoo's experiment manager, taught to find and read this package's files. Other algorithms' go as before."""
+"""This module teaches Zoo's experiment manager to read this package's files, and leaves other algorithms' alone."""
 
 import errno
 import importlib
@@ -22,14 +22,14 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnv, VecNormalize
 from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.algorithms.common.description import Settings
 from sb3_ev.support.files import write_atomically
-from sb3_ev.zoo.config import auto_policy, files, python_text, structured
+from sb3_ev.zoo.config import auto_policy, files, spelling, structured
 from sb3_ev.zoo.config.settings import canonicalize, check_entry, overlaid, spelled_out, with_schedules
-from sb3_ev.zoo.patches import masking, run_folders, subprocesses
+from sb3_ev.zoo.patches import stand_ins
 from sb3_ev.zoo.patches.parser import Parser
-from sb3_ev.zoo.search import spaces, trials
+from sb3_ev.zoo.search import SearchManager, sample, to_hyperparams
 
 
-class Manager(trials.SearchManager):
+class Manager(SearchManager):
     vec_env_class: Callable[..., VecEnv]
     device: str
     normalize: bool
@@ -37,11 +37,11 @@ class Manager(trials.SearchManager):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         if self.vec_env_class is SubprocVecEnv:
-            self.vec_env_class = subprocesses.make_vec_env
+            self.vec_env_class = stand_ins.make_vec_env
         if self.algo in ALGORITHMS:
             if kwargs.get("log_interval") == 0:
                 raise ValueError("--log-interval must be 1 or more, -1 for the default, or -2 for no logs.")
-            files.check_env_id(self.env_name.gym_id)
+            spelling.check_env_id(self.env_name.gym_id)
             self._named_file = files.locate(kwargs["config"]) if kwargs.get("config") else None
 
     def read_hyperparameters(self) -> tuple[Settings, Settings]:
@@ -53,7 +53,8 @@ class Manager(trials.SearchManager):
             by_flags["n_timesteps"] = self.n_timesteps
         if self.env_kwargs:
             by_flags["env_kwargs"] = self.env_kwargs
-        env_id, by_flags = self.env_name.gym_id, canonicalize(by_flags)
+        env_id = self.env_name.gym_id
+        by_flags = canonicalize(by_flags)
         entry = files.read_entry(self._named_file, env_id) if self._named_file else files.own_entry(self.algo, env_id)
         # What a flag replaces is not read, so that the flag can mend it.
         entry = {key: value for key, value in entry.items() if key not in by_flags or key == "recipe"}
@@ -63,7 +64,8 @@ class Manager(trials.SearchManager):
         if self.storage and self.study_name and self.trial_id is not None:
             entry |= {key: value for key, value in self._trial_settings(entry).items() if key not in by_flags}
         check_entry(entry, ALGORITHMS[self.algo])
-        if (device := entry.pop("device", None)) and self.device == "auto":
+        device = entry.pop("device", None)
+        if device and self.device == "auto":
             self.device = device
         entry = auto_policy.resolve(entry, env_id)
         # enjoy builds its environment from this record. The policy's arguments stay as they were typed.
@@ -82,13 +84,12 @@ class Manager(trials.SearchManager):
         for key in structured.CLASS_LISTS:
             for name in map(structured.class_name, settings.get(key, ())):
                 if isinstance(name, str):
-                    python_text.imported(key, name)
+                    structured.imported(key, name)
         # Zoo would take any dot in a policy's name for a module's, and cannot take a class.
-        classes = {
-            key: python_text.imported(f"custom {key}", value) if python_text.is_dotted_name(value) else value
-            for key in ("policy", "criterion")
-            if (value := settings.pop(key, None)) is not None
-        }
+        classes = {key: settings[key] for key in ("policy", "criterion") if settings.get(key) is not None}
+        for key in ("policy", "criterion"):
+            if structured.is_dotted_name(settings.pop(key, None)):
+                classes[key] = structured.imported(f"custom {key}", classes[key])
         settings, env_wrapper, callbacks, vec_env_wrapper = super()._preprocess_hyperparams(settings)
         return settings | classes, env_wrapper, callbacks, vec_env_wrapper
 
@@ -127,7 +128,7 @@ class Manager(trials.SearchManager):
     def create_callbacks(self) -> None:
         if self.algo not in ALGORITHMS:
             return super().create_callbacks()
-        with masking.evaluating_with(EvalCallback=masking.MaskAwareEvalCallback):
+        with stand_ins.evaluating_with(EvalCallback=stand_ins.MaskAwareEvalCallback):
             return super().create_callbacks()
 
     def setup_experiment(self) -> tuple[BaseAlgorithm, Settings] | None:
@@ -142,35 +143,26 @@ class Manager(trials.SearchManager):
     def learn(self, model: BaseAlgorithm) -> None:
         updates = model._n_updates
         try:
-            with subprocesses.closing_safely():
+            with stand_ins.closing_safely():
                 super().learn(model)
         except BaseException:
             if model._n_updates > updates:
                 with suppress(Exception):  # The run's own error matters more.
-                    self._save_checkpoint(model)
+                    # enjoy does not take this name for a finished model's.
+                    self._save_run(model, f"rl_model_{model.num_timesteps}_steps.zip")
+                    print("The run failed. Go on from that model with --trained-agent.")
             raise
 
     def save_trained_model(self, model: BaseAlgorithm) -> None:
-        print(f"Saving to {self.save_path}")
-        self._save_model(model, f"{self.env_name}.zip")
-        self._save_replay(model)
+        self._save_run(model, f"{self.env_name}.zip")
 
-    def _save_checkpoint(self, model: BaseAlgorithm) -> None:
-        """This keeps what a failed run had learnt, under a name that ``enjoy`` does not take for a finished model's."""
-        path = self._save_model(model, f"rl_model_{model.num_timesteps}_steps.zip")
-        print(f"The run failed. Its model is in {path}, from which --trained-agent can go on.")
-        self._save_replay(model)
-
-    def _save_model(self, model: BaseAlgorithm, name: str) -> Path:
-        """The smallest file comes first, in case the disk fills."""
+    def _save_run(self, model: BaseAlgorithm, name: str) -> None:
+        """Write the smallest file first, in case the disk fills."""
+        print(f"Saving to {Path(self.save_path, name)}")
         normalizer = model.get_vec_normalize_env()
         if normalizer:
             write_atomically(Path(self.params_path, "vecnormalize.pkl"), pickle.dumps(normalizer))
-        path = Path(self.save_path, name)
-        model.save(path)
-        return path
-
-    def _save_replay(self, model: BaseAlgorithm) -> None:
+        model.save(Path(self.save_path, name))
         if self.save_replay_buffer and hasattr(model, "save_replay_buffer"):
             print("Saving replay buffer")
             model.save_replay_buffer(os.path.join(self.save_path, "replay_buffer.pkl"))
@@ -181,16 +173,17 @@ def install() -> None:
     converters: dict[str, Callable[..., Settings]] = hyperparams_opt.HYPERPARAMS_CONVERTER
     for algo in [algo for algo in ALGORITHMS if algo not in utils.ALGOS]:
         utils.ALGOS[algo] = ALGORITHMS[algo]
-        samplers[algo], converters[algo] = partial(spaces.sample, algo), partial(spaces.to_hyperparams, algo)
+        samplers[algo] = partial(sample, algo)
+        converters[algo] = partial(to_hyperparams, algo)
     _patch()
 
 
 @cache
 def _patch() -> None:
-    vars(exp_manager).update(get_latest_run_id=run_folders.latest_run_id)
+    vars(exp_manager).update(get_latest_run_id=stand_ins.latest_run_id)
     # Both commands build their parser and use it within one function, so this is the only way in.
     argparse = SimpleNamespace(ArgumentParser=Parser)
     vars(importlib.import_module("rl_zoo3.train")).update(ExperimentManager=Manager, argparse=argparse)
     enjoy = importlib.import_module("rl_zoo3.enjoy")
-    vars(enjoy).update(get_model_path=run_folders.model_path, argparse=argparse)
-    masking.patch_enjoy(enjoy)
+    vars(enjoy).update(get_model_path=stand_ins.model_path, argparse=argparse)
+    stand_ins.patch_enjoy(enjoy)

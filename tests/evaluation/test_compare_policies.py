@@ -282,7 +282,7 @@ def test_memory_does_not_grow_with_the_steps_played():
         return size
 
     peak(1)  # The first call pays for imports.
-    assert peak(1_200) < peak(400) + 10_000
+    assert peak(700) < peak(350) + 4_000
 
 
 @pytest.mark.parametrize(

@@ -51,4 +51,4 @@ def counting(register):
 def few_held_out_scenarios(monkeypatch, request):
     """The default number would take longer than most of these tests' training."""
     if request.path.name != "test_held_out.py":
-        monkeypatch.setattr("sb3_ev.study.planning.held_out._DEFAULT_EPISODES", 2)
+        monkeypatch.setattr("sb3_ev.study.planning.plan._DEFAULT_EPISODES", 2)

@@ -10,10 +10,10 @@ import optuna
 import pytest
 from rl_zoo3 import ALGOS
 
-from sb3_ev import EVAC
+from sb3_ev import EVAC, compare_policies
 from sb3_ev.algorithms import ALGORITHMS
-from sb3_ev.algorithms.common.description import Control, Description, draw_step_batches
-from sb3_ev.algorithms.common.recipe import Number
+from sb3_ev.algorithms.common.description import Description
+from sb3_ev.algorithms.common.recipe import Positive
 from sb3_ev.cli import main
 from sb3_ev.study import compare
 from sb3_ev.zoo.config import files
@@ -23,12 +23,7 @@ pytestmark = pytest.mark.usefixtures("no_figures")
 
 @dataclass(frozen=True)
 class DiaryRecipe(EVAC._recipe_class):
-    ink: Number = 1.0
-
-
-def search(draw):
-    draw_step_batches(draw)
-    draw.count("pages", 10, 20)
+    ink: Positive = 1.0
 
 
 class Diary(EVAC):
@@ -40,11 +35,9 @@ class Diary(EVAC):
         family="diary",
         methods={"diary": {}, "diary-blank": {"pages": 0}},
         label=lambda settings: ["Diary", f"{settings['pages']} pages"],
-        control=Control("diary-blank", "It may not be the diary."),
         counts=("n_steps", "pages"),
         layers=("shelves",),
         default_entry={"policy": "auto", "n_timesteps": 40, "n_steps": 20},
-        search=search,
     )
 
     def __init__(self, policy, env, *, pages=5, shelves=(4, 4), **settings):
@@ -95,21 +88,24 @@ def test_it_is_searched(monkeypatch):
     assert main(f"train --algo diary {flags} -params n_steps:20".split()) == 0
     (trial,) = optuna.load_study(study_name="s", storage="sqlite:///s.db").trials
     assert trial.state == optuna.trial.TrialState.COMPLETE
-    assert built[-1].pages == trial.params["pages"]
+    assert (built[-1].vf_coef, built[-1].gamma) == (trial.params["vf_coef"], 1 - trial.params["one_minus_gamma"])
+    scenario = compare_policies({"trial": built[-1].policy}, "CartPole-v1", 1, seed=1_000_003)
+    assert trial.value == scenario["mean"].item()
     assert (built[-1].n_steps, built[-1].entries) == (20, [20, 40])
 
 
 def test_it_shares_the_settings_of_its_kind_and_keeps_its_own(capsys):
-    settings = {"n_steps": 32, "ent_coef": 0.37, "pages": "1e2", "vf_coef": 2, "recipe": {"ink": 2}}
+    settings = {"n_steps": 32, "pages": "1e2", "vf_coef": 2, "recipe": {"ink": 2}}
     result = compare("CartPole-v1", ["evv", "evac", "diary"], seeds=1, n_timesteps=64, probes=0, hyperparams=settings)
     assert result.summary.loc["diary", "label"] == "Diary (100 pages)"
     diary, evac, evv = (stored(method)["hyperparams"] for method in ("diary", "evac", "evv"))
     assert diary == evac | {"pages": 100, "shelves": [4, 4], "recipe": {"ink": 2}}
-    assert (evac["ent_coef"], evac["n_steps"], evac["recipe"], evv["ent_coef"]) == (0.37, 32, None, 0.01)
+    assert (evac["vf_coef"], evac["n_steps"], evac["recipe"]) == (2, 32, None)
+    assert not {"n_steps", "pages", "vf_coef"} & evv.keys()
     assert stored("diary")["recipe"] == DiaryRecipe(ink=2).record()
     said = capsys.readouterr()
     assert "Not applied to evac: pages, recipe." in said.err
-    assert "It may not be the diary. Add diary-blank to tell." in said.out
+    assert "Add evac-a2c" not in said.out and "Add reinforce-centred to tell." in said.out
 
 
 def test_alone_it_takes_the_task_from_its_packaged_file_or_else_its_description(monkeypatch):

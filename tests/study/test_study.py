@@ -1,12 +1,16 @@
 """sb3-ev compare and plot."""
 
 import json
+import multiprocessing
 import os
+import runpy
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import gymnasium as gym
@@ -21,22 +25,27 @@ from sb3_ev import EVPG
 from sb3_ev.cli import main
 from sb3_ev.study import compare
 
-SMALL = "-n 200 --probes 2 --probe-episodes 3 --eval-episodes 2"
+SMALL = "-n 100 --probes 2 --probe-episodes 3 --eval-episodes 2"
 
 
 @pytest.fixture
 def start():
-    """Starts Python processes, and ends those that outlive the test."""
+    """Start the command in a fork, which need not import torch again, and end any that outlives the test."""
     started = []
 
-    def run(*words):
-        started.append(subprocess.Popen([sys.executable, "-m", *map(str, words)], stderr=subprocess.DEVNULL))
+    def command(words):
+        sys.argv = ["sb3-ev", *words]
+        runpy.run_module("sb3_ev", run_name="__main__")
+
+    def run(words):
+        started.append(multiprocessing.get_context("fork").Process(target=command, args=(words,)))
+        started[-1].start()
         return started[-1]
 
     yield run
     for process in started:
         process.kill()
-        process.wait()
+        process.join()
 
 
 def troubled(flags):
@@ -60,7 +69,7 @@ def wait_for(condition, seconds=180):
 
 def test_the_command_runs_every_method_and_draws_every_figure(capsys):
     methods = "reinforce reinforce-centred a2c evm-uncentred EVv sb3-a2c sb3-ppo"
-    assert main(f"compare --env CartPole-v1 --methods {methods} --seeds 2 {SMALL} -n 600".split()) == 0
+    assert main(f"compare --env CartPole-v1 --methods {methods} --seeds 2 {SMALL} -n 300".split()) == 0
     summary = pd.read_csv("study/summary.csv", index_col="method")
     # The packaged entry for this task tunes an optimizer.
     evpg = ["EVPG (least squares, optimizer)", "EVPG (evm, uncentred)", "EVPG (evv, optimizer)"]
@@ -96,8 +105,9 @@ def test_a_run_is_what_the_python_line_trains():
     )
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_race_stops_at_the_goal_and_counts_failures():
-    settings = {"seeds": 2, "n_timesteps": 1500, "probes": 0}
+    settings = {"seeds": 2, "n_timesteps": 1000, "probes": 0}
     won = compare("CartPole-v1", ["evv", "sb3-a2c"], goal=1, out="won", **settings).summary
     assert won["reached_goal"].tolist() == [2, 2]
     assert pd.read_csv("won/runs/sb3-a2c/seed-0.csv")["episodes"].sum() in range(20, 28)
@@ -110,7 +120,9 @@ def test_a_race_stops_at_the_goal_and_counts_failures():
     ("trouble", "jobs", "message"),
     [("raise", 1, "simulator broke\nand said more"), ("exit", 1, "gave up"), ("die", 2, "exit code 9")],
 )
-def test_a_failed_run_loses_no_other_and_is_tried_again(trouble, jobs, message, capsys):
+def test_a_failed_run_loses_no_other_and_is_tried_again(trouble, jobs, message, capsys, monkeypatch):
+    # A forked worker starts at once. The test of a stopped study starts one in the usual way.
+    monkeypatch.setattr("sb3_ev.study.running.executors.get_context", lambda _: multiprocessing.get_context("fork"))
     Path("switch").write_text(trouble)
     assert main(troubled(f"--jobs {jobs}")) == 1
     assert message in capsys.readouterr().err
@@ -126,14 +138,19 @@ def test_a_failed_run_loses_no_other_and_is_tried_again(trouble, jobs, message, 
 
 
 @pytest.mark.usefixtures("no_figures")
-@pytest.mark.parametrize(("ending", "jobs", "exit_code"), [(signal.SIGINT, 1, 130), (signal.SIGKILL, 2, -9)])
-def test_a_stopped_study_leaves_no_worker_and_goes_on(start, ending, jobs, exit_code):
+@pytest.mark.parametrize(
+    ("ending", "flags", "exit_code"),
+    [(signal.SIGINT, "", 130), (signal.SIGKILL, "--jobs 2 --first-seed 1 --seeds 1", -9)],
+)
+def test_a_stopped_study_leaves_no_worker_and_goes_on(start, ending, flags, exit_code):
     Path("switch").write_text("hang")
-    process = start("sb3_ev", *troubled(f"--jobs {jobs}"))
-    wait_for(lambda: Path("switch.pid").exists() and Path("study/runs/evv/seed-0.json").exists())
+    assert main(troubled("--seeds 1")) == 0
+    process = start(troubled(flags))
+    wait_for(Path("switch.pid").exists)
     worker = psutil.Process(int(Path("switch.pid").read_text()))
-    process.send_signal(ending)
-    assert process.wait(60) == exit_code
+    os.kill(process.pid, ending)
+    wait_for(lambda: process.exitcode is not None, 60)
+    assert process.exitcode == exit_code
     wait_for(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE, 30)
     Path("switch").unlink()
     assert main(troubled("")) == main(troubled("--out whole")) == 0
@@ -144,18 +161,18 @@ def test_a_stopped_study_leaves_no_worker_and_goes_on(start, ending, jobs, exit_
 def test_a_folder_takes_one_command_at_a_time(start, capsys):
     """The first runs in a task's folder and has finished nothing, so the folder would take any settings."""
     Path("switch").write_text("hang")
-    first = start("sb3_ev", *troubled("--first-seed 1 --out study/Troubled-v0"))
+    first = start(troubled("--first-seed 1 --out study/Troubled-v0"))
     wait_for(Path("switch.pid").exists)
     manifest = Path("study/Troubled-v0/study.json").read_bytes()
     Path("switch").unlink()
     Path("scale.yml").write_text("Troubled-v0: [0, 1]")
     for flags in ("--out study/Troubled-v0", "--out study --scale scale.yml"):
-        assert main(troubled(f"-n 100 {flags}")) == 2
+        assert main(troubled(f"-n 50 {flags}")) == 2
         assert f"Another command is running in {Path('study/Troubled-v0')}" in capsys.readouterr().err
     assert Path("study/Troubled-v0/study.json").read_bytes() == manifest
     first.kill()
-    first.wait()
-    assert main(troubled("-n 100 --out study/Troubled-v0")) == 0
+    first.join()
+    assert main(troubled("-n 50 --out study/Troubled-v0")) == 0
 
 
 @pytest.mark.usefixtures("no_figures")
@@ -173,39 +190,60 @@ def test_a_command_that_another_overtakes_while_it_plans_is_refused(register):
     assert json.loads(Path("study/study.json").read_text())["settings"]["hyperparams"]["gamma"] == 0.5
 
 
-def cluster(start):
-    """Its scheduler lacks this package, and its worker is a daemon, as Dask's are by default."""
-    Path("bare_dask.py").write_text(
-        "import runpy, sys\nsys.modules['sb3_ev'] = None\nrunpy.run_module('dask', run_name='__main__')"
-    )
-    quiet = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    start("bare_dask", "scheduler", "--port", 0, "--scheduler-file", "scheduler.json", *quiet)
-    wait_for(lambda: Path("scheduler.json").exists() and "}" in Path("scheduler.json").read_text())
-    address = json.loads(Path("scheduler.json").read_text())["address"]
-    return address, psutil.Process(start("dask", "worker", address, "--nthreads", 2, *quiet).pid)
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    """Its scheduler lacks this package, and its worker is a daemon, as Dask's are by default.
+
+    The worker is a fork of a nanny that has imported this package, so that it restarts at once.
+    """
+    file = tmp_path_factory.mktemp("cluster") / "scheduler.json"
+    variables = os.environ | {
+        "PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[1:3])),
+        "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD": "fork",
+        "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "1",
+    }
+
+    def dask(first, *words):
+        script = f"import runpy, sys\n{first}\nrunpy.run_module('dask', run_name='__main__')"
+        quiet = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        command = [sys.executable, "-c", script, *words, "--scheduler-file", str(file), *quiet]
+        return subprocess.Popen(command, stderr=subprocess.DEVNULL, env=variables)
+
+    scheduler = dask("sys.modules['sb3_ev'] = None", "scheduler", "--port", "0")
+    nanny = dask("import sb3_ev.study, torch._dynamo; sb3_ev.zoo.register()", "worker", "--nthreads", "2")
+    try:
+        wait_for(lambda: file.exists() and "}" in file.read_text())
+        yield json.loads(file.read_text())["address"], psutil.Process(nanny.pid)
+    finally:
+        for process in (nanny, scheduler):
+            process.kill()
+            process.wait()
 
 
 @pytest.mark.usefixtures("no_figures")
-def test_a_run_that_kills_its_dask_worker_fails_alone(start, monkeypatch):
-    monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES", "0")  # It saves three restarts.
-    address, _ = cluster(start)
+def test_a_run_that_kills_its_dask_worker_fails_alone(cluster):
     Path("switch").write_text("die")
-    assert main(troubled(f"--seeds 5 --scheduler {address}")) == 1
+    assert main(troubled(f"--seeds 5 --scheduler {cluster[0]}")) == 1
     assert list(curves("study")) == [f"runs/evv/seed-{seed}.csv" for seed in (0, 2, 3, 4)]
     assert "KilledWorker" in Path("study/runs/evv/seed-1.error").read_text()
 
 
 @pytest.mark.usefixtures("no_figures")
-def test_a_dask_cluster_that_loses_a_worker_gives_the_local_curves(start):
-    address, nanny = cluster(start)
+def test_a_dask_cluster_that_loses_a_worker_gives_the_local_curves(cluster):
+    address, nanny = cluster
+
+    def kill_the_worker():
+        wait_for(Path("switch.pid").exists)
+        Path("switch").unlink()
+        {worker.pid: worker for worker in nanny.children(recursive=True)}[int(Path("switch.pid").read_text())].kill()
+
     Path("switch").write_text("hang")
-    study = start("sb3_ev", *troubled(f"--seeds 5 --scheduler {address}"))
-    wait_for(Path("switch.pid").exists)
-    Path("switch").unlink()
-    {worker.pid: worker for worker in nanny.children(recursive=True)}[int(Path("switch.pid").read_text())].kill()
-    assert study.wait(240) == 0
-    assert main(troubled("--seeds 5 --out local")) == 0
-    assert len(curves("local")) == 5
+    with ThreadPoolExecutor() as threads:
+        killing = threads.submit(kill_the_worker)
+        assert main(troubled(f"--scheduler {address}")) == 0
+    killing.result()
+    assert main(troubled("--out local")) == 0
+    assert len(curves("local")) == 3
     assert curves("study") == curves("local")
 
 
@@ -217,11 +255,22 @@ def test_a_scheduler_that_does_not_answer(monkeypatch, capsys):
     assert "dask scheduler" in capsys.readouterr().err
 
 
-@pytest.mark.usefixtures("no_figures")
+ONE_RUN = f"compare --env CartPole-v1 --methods evv --seeds 1 {SMALL}"
+
+
+@pytest.fixture(scope="module")
+def finished_study(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished") / "study"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys.modules["sb3_ev.study.compare"], "plot", lambda *_: [])
+        assert main([*ONE_RUN.split(), "--out", str(folder)]) == 0
+    return folder
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("-n 300", "n_timesteps is 200 there and 300 here"),
+        ("-n 300", "n_timesteps is 100 there and 300 here"),
         ("-params gamma:0.5", "gamma"),
         ("--probes 3", "probes"),
         ("--eval-episodes 3", "eval_episodes is 2 there and 3 here"),
@@ -240,7 +289,7 @@ def test_a_scheduler_that_does_not_answer(monkeypatch, capsys):
         ("--out new --jobs 0", "jobs must be"),
         ("--out new --device gpu", "device must be"),
         ("--env Pendulum-v1 Acrobot-v1", "Name that task too"),
-        ("--env CartPole-v1 Acrobot-v1 -n 300", "n_timesteps is 200 there"),
+        ("--env CartPole-v1 Acrobot-v1 -n 300", "n_timesteps is 100 there"),
         ("--out new --env CartPole-v1 Acrobot-v1 --goal 5", "goal"),
         ("--out new --env CartPole-v1 Blackjack-v1 -params policy:MlpPolicy", "evv cannot run on Blackjack-v1"),
         ("--out new --env Pendulum-v1 CartPole-v1 --methods sb3-sac", "sb3-sac cannot run on CartPole-v1"),
@@ -251,11 +300,10 @@ def test_a_scheduler_that_does_not_answer(monkeypatch, capsys):
         ("--out new --methods x=evv gama:0.5", "Did you mean 'gamma'"),
     ],
 )
-def test_a_refused_study_touches_nothing(flags, message, capsys):
-    command = f"compare --env CartPole-v1 --methods evv --seeds 1 {SMALL}"
-    assert main(command.split()) == 0
+def test_a_refused_study_touches_nothing(flags, message, finished_study, capsys):
+    shutil.copytree(finished_study, "study")
     before = {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
-    assert main(f"{command} {flags}".split()) == 2
+    assert main(f"{ONE_RUN} {flags}".split()) == 2
     assert message in capsys.readouterr().err
     assert {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")} == before
 

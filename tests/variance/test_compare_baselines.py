@@ -16,7 +16,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from toys import TINY, Masked, Toy, weights
 
 from sb3_ev import EVAC, EVPG, EVQ, Reinforce, compare_baselines, evv
-from sb3_ev.variance.judging import Variances
+from sb3_ev.variance.comparison import Variances
 from sb3_ev.variance.report import verdict
 
 ROOT = Path(__file__).parents[2]

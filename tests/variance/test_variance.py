@@ -14,7 +14,7 @@ from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common import logger
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
-from toys import Masked, Toy, weights
+from toys import Toy, weights
 
 from sb3_ev import EVAC, EVPG, EVQ, GradientVarianceCallback, Reinforce, episode_gradients, gradient_variance
 from sb3_ev.policies.episodes import map_observations
@@ -186,9 +186,21 @@ def test_normalization_goes_where_training_has_it_and_is_taken_out_again():
     assert without.venv is inner
 
 
-def test_contribs_masked_and_recurrent_models():
-    assert gradient_variance(MaskablePPO("MlpPolicy", Masked()), Masked(), 4).variance > 0
-    assert gradient_variance(RecurrentPPO("MlpLstmPolicy", Toy()), Toy(), 4).variance > 0
+def test_a_masked_model_is_measured_under_its_masks():
+    # The third action is forbidden, so this is the coin toss again.
+    env = Toy(spaces.Discrete(1), spaces.Discrete(3), length=1, reward=lambda action: 2.0 + action)
+    env.action_masks = lambda: np.array([True, True, False])
+    result = gradient_variance(fair_model(MaskablePPO, 1.5, env), env, 300, seed=0)
+    assert result == pytest.approx((1, 6.25, 0.16), 0.02)
+
+
+def test_a_recurrent_model_is_measured_with_its_value_net():
+    # With no other weights the score is +-(1, -1) / 2 in the last bias, of half the coin's squared norm.
+    model = RecurrentPPO("MlpLstmPolicy", coin(), policy_kwargs={"net_arch": [], "lstm_hidden_size": 2})
+    for parameter in model.policy.parameters():
+        parameter.data.zero_()
+    model.policy.value_net.bias.data.fill_(1.5)
+    assert gradient_variance(model, coin(), 300, seed=0) == pytest.approx((0.5, 3.125, 0.16), 0.02)
 
 
 def test_unseeded_probes_play_fresh_episodes():

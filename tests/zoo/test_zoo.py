@@ -1,5 +1,6 @@
 """sb3-ev train and enjoy, through the real RL Zoo."""
 
+import json
 import re
 import subprocess
 import sys
@@ -18,8 +19,8 @@ from toys import Masked, weights
 from sb3_ev import EVPG, evm, zoo
 from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.cli import main
-from sb3_ev.study.planning.pinned import PinnedDefaults
-from sb3_ev.study.planning.settings import read_settings
+from sb3_ev.study.planning.settings import Origins, TaskSettings
+from sb3_ev.study.storage.folder import StudyFolder
 from sb3_ev.zoo.config import files, settings
 
 CLEAN = """\
@@ -138,10 +139,10 @@ def test_settings_on_the_command_line():
 
 
 def test_a_recipe_by_flag_adds_to_the_files():
-    content = CLEAN + "  recipe:\n    first_kl: 1e-2\n    centring_memory: 0.5\n"
+    content = CLEAN + "  recipe:\n    first_kl: 1e-2\n    batch_growth: 0.5\n"
     assert train(content, "-params", "recipe:{first_kl:0.03,scale_actions:false}") == 0
     recipe = trained()._recipe
-    assert (recipe.first_kl, recipe.centring_memory, recipe.scale_actions) == (0.03, 0.5, False)
+    assert (recipe.first_kl, recipe.batch_growth, recipe.scale_actions) == (0.03, 0.5, False)
     assert train(content, "-params", "recipe:None") == 0
     assert trained(2)._recipe == EVPG._recipe_class()
 
@@ -190,14 +191,17 @@ def test_every_packaged_entry_trains(name, env_id):
         name, env_id = "stand-in.yml", "Pendulum-v1"
         Path(name).write_text(yaml.safe_dump({env_id: entry}))
     flags = ["--algo", algo, "--env", env_id, "--conf-file", name, "-n", "1", "--eval-freq", "-1"]
+    if env_id.startswith("MiniGrid"):  # Its episodes are long, and its batches have up to 256 of them.
+        flags += ["-params", "n_episodes:2", "n_envs:2"]
     assert main(["train", *flags]) == 0
     assert ALGORITHMS[algo].load(f"logs/{algo}/{env_id}_1/{env_id}.zip")._n_updates == 1
 
 
 @pytest.mark.parametrize(("name", "env_id"), [pair for pair in PACKAGED if re.match("paper/(?!cartpole)", pair[0])])
 def test_the_papers_bonus_is_the_authors_term_except_in_a_study_made_without_it(name, env_id):
-    assert read_settings(env_id, name, {}, ["evpg"], PinnedDefaults()).shared["ent_term"] == "sampled"
-    assert read_settings(env_id, name, {}, ["evpg"], PinnedDefaults.of_format_1(env_id)).shared["ent_term"] == "entropy"
+    Path("study.json").write_text(json.dumps({"format_version": 1, "settings": {"env": env_id}}))
+    for origins, term in ((Origins(), "sampled"), (Origins.stored(StudyFolder(".").manifest(), []), "entropy")):
+        assert TaskSettings(env_id, name, {}, ["evpg"], origins).shared["ent_term"] == term
 
 
 def test_zoos_evaluation_obeys_masks():
@@ -211,8 +215,8 @@ def test_zoos_evaluation_obeys_masks():
 
 @pytest.mark.parametrize(("algo", "algorithm"), ALGORITHMS.items())
 def test_optuna_search_and_training_from_a_trial(algo, algorithm):
-    flags = ["train", "--algo", algo, "-n", "200", "--storage", "sqlite:///s.db", "--study-name", "s", "--seed", "0"]
-    assert main([*flags, "-optimize", "--n-trials", "2", "--no-optim-plots"]) == 0
+    flags = ["train", "--algo", algo, "-n", "50", "--storage", "sqlite:///s.db", "--study-name", "s", "--seed", "0"]
+    assert main([*flags, "-optimize", "--n-trials", "2", "--no-optim-plots", "--eval-episodes", "1"]) == 0
     trials = optuna.load_study(study_name="s", storage="sqlite:///s.db").trials
     assert all(trial.value > 0 for trial in trials)
     assert main([*flags, "--trial-id", "1"]) == 0

@@ -20,7 +20,7 @@ from toys import Masked, Toy, weights
 from sb3_ev import EVAC, EVPG, EVQ
 from sb3_ev.cli import main
 from sb3_ev.zoo.config import auto_policy
-from sb3_ev.zoo.patches import subprocesses
+from sb3_ev.zoo.patches import stand_ins
 
 TRAIN = "train --seed 1 --eval-freq -1 -n 60"
 SEARCH = "train --seed 0 -optimize --no-optim-plots --eval-episodes 1 --storage sqlite:///s.db --study-name s"
@@ -193,7 +193,7 @@ def test_ctrl_c_in_mid_step_saves_the_model_of_environments_in_subprocesses(monk
 
     register(monkeypatch, Interrupted)
     # A forked worker starts at once.
-    monkeypatch.setattr(subprocesses, "make_vec_env", partial(subprocesses.make_vec_env, start_method="fork"))
+    monkeypatch.setattr(stand_ins, "make_vec_env", partial(stand_ins.make_vec_env, start_method="fork"))
     usual_handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         assert run(f"{TRAIN} --env Own-v0 -n 1000 --vec-env subproc -params n_envs:2 n_episodes:2 normalize:true") == 0

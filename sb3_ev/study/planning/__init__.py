@@ -1,1 +1,1 @@
-"""From a command to its runs: which settings each method gets, and whether the folder agrees."""
+"""This package gives each method its settings, and checks a command against its folder."""

@@ -1,1 +1,1 @@
-"""Tables and figures."""
+"""This package makes a study's tables and figures."""

@@ -1,4 +1,4 @@
-"""How figures look: a column wide, and legible in grey."""
+"""This module draws figures that are a column or a page wide, and legible in grey."""
 
 import math
 import textwrap
@@ -14,7 +14,8 @@ from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocat
 from sb3_ev.evaluation.style import COLOURS, COLUMN_INCHES, PAGE_INCHES
 from sb3_ev.study.stats.intervals import Interval
 
-_LEGEND_CHARACTER_INCHES, _LEGEND_HANDLE_INCHES = 0.056, 0.5
+_LEGEND_CHARACTER_INCHES = 0.056
+_LEGEND_HANDLE_INCHES = 0.5
 _MARKERS_PER_CURVE = 5
 #: With no more seeds than this a band would hide the other curves, so the runs themselves are drawn.
 _FEW_SEEDS = 3
@@ -34,12 +35,12 @@ class Curve(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     band: tuple[np.ndarray, np.ndarray] | None = None
-    #: The single runs, where they are too few for a band.
+    #: These are the single runs, where they are too few for a band.
     runs: Sequence[np.ndarray] = ()
 
 
 def over_seeds(x: np.ndarray, tasks: Sequence[np.ndarray], statistic: Callable[[list[np.ndarray]], Interval]) -> Curve:
-    """This gives a statistic of each task's runs, with its interval or with its value for each seed alone."""
+    """Return a statistic of each task's runs, with its interval or with its value for each seed alone."""
     n_seeds = min(map(len, tasks))
     middle, low, high = statistic(list(tasks))
     if n_seeds > _FEW_SEEDS:
@@ -49,11 +50,11 @@ def over_seeds(x: np.ndarray, tasks: Sequence[np.ndarray], statistic: Callable[[
 
 
 class Look(NamedTuple):
-    """A method's label and line. Its marker and dashes tell it apart where colours cannot."""
+    """A look is a method's label and line. Its marker and dashes tell it apart where colours cannot."""
 
     label: str
     line: dict[str, Any]
-    #: Where its markers start, as a share of their spacing, so that those of curves that coincide all show.
+    #: The markers start at this share of their spacing, so that those of curves that coincide all show.
     phase: float
 
 
@@ -72,12 +73,12 @@ def looks(labels: Mapping[str, str]) -> dict[str, Look]:
 
 
 def literal(text: str) -> str:
-    """Between two dollar signs, Matplotlib would read mathematics."""
+    """Escape the dollar signs, between which Matplotlib would read mathematics."""
     return text.replace("$", r"\$")
 
 
 def compose(panels: Sequence[Panel], title: str, legend: Sequence[Look], n_columns: int | None = None) -> Figure:
-    """One panel is a column wide, and more are a page wide. The legend goes below, and adds to the height."""
+    """Return a figure with its legend below. One panel is a column wide, and more are a page wide."""
     n_columns = n_columns or (2 if len(panels) == 4 else len(panels))
     n_rows = math.ceil(len(panels) / n_columns)
     width = COLUMN_INCHES if n_columns == 1 else PAGE_INCHES
@@ -127,7 +128,6 @@ def draw_curves(axes: Axes, curves: Sequence[tuple[Look, Curve]], log: bool = Fa
 
 
 def set_x_axis(axes: Axes, by: str) -> None:
-    """Label the horizontal axis of curves that are already drawn."""
     axes.set_xlabel(_X_LABELS[by])
     ends = [np.max(line.get_xdata(), initial=0) for line in axes.lines]
     if by == "second" and max(ends) > _WIDE_RANGE * min(ends) > 0:
@@ -141,7 +141,7 @@ def set_x_axis(axes: Axes, by: str) -> None:
 
 
 def draw_intervals(axes: Axes, rows: Sequence[tuple[Look, Sequence[float]]], x_label: str) -> None:
-    """A marker and its interval for each method, from the top down."""
+    """Draw a marker and its interval for each method, from the top down."""
     for place, (look, (middle, low, high)) in enumerate(rows):
         axes.hlines(place, low, high, color=look.line["color"], linewidth=1.6)
         axes.plot(middle, place, **look.line)[0].set(linestyle="none", markersize=5)

@@ -1,25 +1,74 @@
-"""A study's tables: printed, and stored as CSV, Markdown and LaTeX."""
+"""This module prints a study's tables, and stores them as CSV, Markdown and LaTeX."""
 
+import io
 import math
+import re
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import rich.table
+from rich import box
+from rich.console import Console
 
-from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.algorithms.common.description import Settings
 from sb3_ev.evaluation.style import as_csv, rounded
 from sb3_ev.study.methods import Variant, is_episodic
-from sb3_ev.study.report.markup import Table
 from sb3_ev.study.stats import differences
-from sb3_ev.study.stats.results import Study, TaskResults
+from sb3_ev.study.stats.results import FIGURES, Study, TaskResults
 from sb3_ev.study.stats.scores import NormalizedScores
-from sb3_ev.study.stats.summary import FIGURES
 from sb3_ev.study.storage.folder import write_outputs
 
+#: pandas leaves these as they are, and LaTeX would print other signs for them.
+_LATEX = str.maketrans({"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"})
+#: At the start of a row, these would be read as options of the line break before it.
+_ROW_OPTION = re.compile(r"^[\[*]", re.MULTILINE)
+_MINUS = re.compile(r"(?<![^\s(])-(?=\d)")
 _AGGREGATES = {"mean": "mean", "iqm": "interquartile mean"}
-Tables = dict[Path, tuple[pd.DataFrame, Table]]
+#: A table asks for each of these methods if it has runs of that algorithm with those settings.
+_CONTROLS: dict[str, tuple[str, Settings, str]] = {
+    "reinforce-centred": ("evpg", {"center_returns": True}, "its centring, step and shared starts"),
+    "evac-a2c": ("evac", {}, "its value net and its step alone"),
+}
+Tables = dict[Path, tuple[pd.DataFrame, "Table"]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table has three forms, and a user's names are text in each, never markup."""
+
+    headings: list[str]
+    rows: list[list[str]]
+    caption: str
+
+    def text(self) -> str:
+        return f"{_aligned(self.headings, *self.rows)}\n{self.caption}\n"
+
+    def markdown(self) -> str:
+        rows = [list(map(_markdown, row)) for row in (self.headings, *self.rows)]
+        return f"{_aligned(*rows)}\n\n{_markdown(self.caption)}\n"
+
+    def latex(self) -> str:
+        """Return a ``tabular`` with booktabs' rules. The caption is a comment, for the paper to word."""
+        columns = "l" + "r" * (len(self.headings) - 1)
+        table = pd.DataFrame(self.rows, columns=self.headings).to_latex(index=False, escape=True, column_format=columns)
+        table = _ROW_OPTION.sub(r"{\g<0>}", _MINUS.sub("$-$", table.translate(_LATEX)))
+        return f"% {' '.join(self.caption.split())}\n% Needs \\usepackage{{booktabs}}.\n{table}"
+
+
+def _aligned(headings: list[str], *rows: list[str]) -> str:
+    table = rich.table.Table(*headings, box=box.MARKDOWN)
+    for row in rows:
+        table.add_row(*row)
+    text = io.StringIO()
+    Console(file=text, width=10**6, markup=False, emoji=False, color_system=None, force_jupyter=False).print(table)
+    return text.getvalue().strip()
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"[\\`*_\[\]<>|$~&]", r"\\\g<0>", text)
 
 
 def report(folder: str | Path | Study) -> pd.DataFrame:
@@ -37,7 +86,8 @@ def report(folder: str | Path | Study) -> pd.DataFrame:
     else:
         (task,) = study.tasks.values()
         tables[study.out / "summary"] = task.summary, _one_task(task)
-    if (paired := differences.of_study(study)) is not None:
+    paired = differences.of_study(study)
+    if paired is not None:
         tables[study.out / "differences"] = _differences(study, paired)
     outputs: dict[Path, bytes] = {}
     for stem, (numbers, table) in tables.items():
@@ -65,7 +115,7 @@ def _one_task(task: TaskResults) -> Table:
 
 
 def entropy_note(methods: Mapping[str, Any]) -> str:
-    """This says so if centring gives the methods different entropy bonuses. Each has ``algo`` and ``hyperparams``."""
+    """Return a caution if centring gives the methods different bonuses. Each has ``algo`` and ``hyperparams``."""
     ours = {name: each.hyperparams for name, each in methods.items() if is_episodic(each.algo)}
     uncentred = [name for name, settings in ours.items() if not settings.get("center_returns")]
     if len(uncentred) in (0, len(ours)) or all(settings.get("ent_coef") == 0 for settings in ours.values()):
@@ -103,16 +153,9 @@ def _across_tasks(study: Study, scores: NormalizedScores) -> Tables:
         table = Table(["task", *labels], rows, "Mean returns on the held-out scenarios.")
         tables[study.out / "eval_reward"] = held_out.rename_axis(index="task", columns=None), table
     chances = scores.improvements
-    rows = [
-        [
-            study.labels[first],
-            *(
-                "-" if first == second else _with_interval(chances.loc[first, second], "probability", ".2f")
-                for second in scores.complete
-            ),
-        ]
-        for first in scores.complete
-    ]
+    cells = {pair: _with_interval(row, "probability", ".2f") for pair, row in chances.iterrows()}
+    names = scores.complete
+    rows = [[study.labels[first], *(cells.get((first, second), "-") for second in names)] for first in names]
     caption = "The probability that a run of the row's method beats one of the column's, on a random task."
     headings = ["method", *(study.labels[name] for name in scores.complete)]
     return tables | {study.out / "improvement": (chances, Table(headings, rows, caption))}
@@ -139,13 +182,10 @@ def _aggregates(study: Study, scores: NormalizedScores) -> tuple[pd.DataFrame, T
     summary = scores.aggregates.copy()
     summary.insert(0, "label", pd.Series(study.labels))
     summary["seconds"] = {name: study.seconds(name) for name in scores.complete}
-    rows = [
-        [
-            *(row["label"], str(row["tasks"]), str(row["runs"])),
-            *(*(_with_interval(row, name, ".1f") for name in _AGGREGATES), rounded(row["seconds"])),
-        ]
-        for _, row in summary.iterrows()
-    ]
+    rows = []
+    for _, row in summary.iterrows():
+        means = [_with_interval(row, name, ".1f") for name in _AGGREGATES]
+        rows.append([row["label"], str(row["tasks"]), str(row["runs"]), *means, rounded(row["seconds"])])
     sources = " and ".join(dict.fromkeys(source for _, _, source in scores.scale.values()))
     caption = (
         f"Scores across tasks, with the scale from {sources}. "
@@ -158,21 +198,21 @@ def _aggregates(study: Study, scores: NormalizedScores) -> tuple[pd.DataFrame, T
 
 
 def _cautions(study: Study) -> Iterator[str]:
-    """What could pass for a criterion's gain, and what else bends the table."""
+    """Yield a sentence on whatever could pass for a criterion's gain, or otherwise bends the table."""
     methods = [method for task in study.tasks.values() for method in task.methods.values()]
 
     def has(algo: str, settings: Settings) -> bool:
         return any(method.algo == algo and settings.items() <= method.hyperparams.items() for method in methods)
 
-    for algo, algorithm in ALGORITHMS.items():
-        if (control := algorithm._description.control) and has(algo, control.when):
-            wanted = Variant(control.method, control.method)
-            if not has(wanted.algo, wanted.defining):
-                yield f"{control.doubt} Add {control.method} to tell."
+    for name, (algo, settings, cause) in _CONTROLS.items():
+        control = Variant(name, name)
+        if has(algo, settings) and not has(control.algo, control.defining):
+            yield f"{algo.upper()} may owe its gain to {cause}. Add {name} to tell."
     if any(name.endswith("-defaults") for name in study.methods) and any(task.tuned for task in study.tasks.values()):
         yield "Our methods ran with their tuned files, beside a peer at its defaults. --conf-file defaults evens that."
     for name, tasks in study.scores.runs.items() if study.scores else ():
-        if missing := [task for task in study.tasks if task not in tasks]:
+        missing = [task for task in study.tasks if task not in tasks]
+        if missing:
             yield f"{name} gets no score across tasks, since it has no finished run on {', '.join(missing)}."
     if len(set().union(*(task.versions for task in study.tasks.values()))) > 1:
         yield "The runs were made with different package versions. Each run's JSON file lists its own."

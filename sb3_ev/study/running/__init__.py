@@ -1,1 +1,1 @@
-"""Training a run, here or on a cluster."""
+"""This package trains runs, here or on a cluster."""

@@ -1,4 +1,4 @@
-"""Where runs execute: in this process, in local processes, or on a Dask cluster. Each yields results as they end."""
+"""This module executes runs in this process, in local processes, or on a Dask cluster."""
 
 import multiprocessing
 import os
@@ -25,18 +25,24 @@ if TYPE_CHECKING:
 
 Results = Generator[tuple[Run, Result], None, None]
 _CONNECT_SECONDS = 10
-#: Where the scheduler keeps the worker on which each run last started.
+#: Under this key the scheduler keeps the worker on which each run last started.
 _STARTED_ON = "sb3-ev"
-_FILES_PER_JOB, _OTHER_FILES = 10, 100
+_FILES_PER_JOB = 10
+_OTHER_FILES = 100
 
 
-def in_this_process(runs: Sequence[Run]) -> Results:
-    for run in runs:
-        yield run, execute(run)
+def run_all(runs: Sequence[Run], jobs: int, scheduler: str | None) -> Results:
+    """Yield each run with its result, as they end."""
+    if scheduler and runs:
+        yield from _on_dask(runs, scheduler)
+    elif jobs > 1:
+        yield from _in_local_processes(runs, jobs)
+    else:
+        yield from ((run, execute(run)) for run in runs)
 
 
-def in_local_processes(runs: Sequence[Run], jobs: int) -> Results:
-    """Each job has a pool of one worker, since a worker that dies fails every run in its pool.
+def _in_local_processes(runs: Sequence[Run], jobs: int) -> Results:
+    """Give each job a pool of one worker, since a worker that dies fails every run in its pool.
 
     It also keeps each pool clear of Windows' limit of 63 processes to wait on.
     """
@@ -66,7 +72,7 @@ def in_local_processes(runs: Sequence[Run], jobs: int) -> Results:
 
 
 def _allow_open_files(count: int) -> None:
-    """A pool's pipes count as open files, and the usual limit of 256 or 1,024 would not last for many jobs."""
+    """Raise the limit on open files, since the usual 256 or 1,024 would not last for many pools' pipes."""
     if sys.platform != "win32":
         import resource
 
@@ -99,8 +105,8 @@ def _exit_with(parent: int) -> None:
     os._exit(1)
 
 
-def on_dask(runs: Sequence[Run], address: str) -> Results:
-    """The scheduler gives a lost worker's runs to the others."""
+def _on_dask(runs: Sequence[Run], address: str) -> Results:
+    """Send the runs to a scheduler, which gives a lost worker's runs to the others."""
     import distributed
 
     try:
@@ -121,7 +127,7 @@ def on_dask(runs: Sequence[Run], address: str) -> Results:
 def _submit(
     client: "distributed.Client", runs: Sequence[Run]
 ) -> Generator[tuple[Run, Result], None, list[tuple[Run, Result]]]:
-    """Dask gives up on all that waited on a worker that keeps dying. Those that had not started there are returned."""
+    """Yield the results, and return the runs that Dask gave up on only because they waited on a dying worker."""
     import distributed
 
     # A scheduler unpickles its tasks. A local function goes by value and the run as bytes, so it imports none of ours.

@@ -1,1 +1,1 @@
-"""From stored curves to numbers with intervals."""
+"""This package turns stored curves into numbers with intervals."""

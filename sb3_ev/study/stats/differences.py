@@ -1,4 +1,4 @@
-"""Each method against one other, seed by seed.
+"""This module sets each method against one other, seed by seed.
 
 Two runs with one seed share their environments' seeds, and often their first weights. Taking them as a pair
 leaves that common luck out of the interval.
@@ -10,10 +10,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from sb3_ev.study.stats.intervals import Interval, jackknife, of_mean, of_median
-from sb3_ev.study.stats.results import AXES, MethodResults, Study, TaskResults
+from sb3_ev.study.stats.intervals import Interval, jackknife, of_mean, of_median, with_ends
+from sb3_ev.study.stats.results import AXES, MethodResults, Study, TaskResults, default_axis
 from sb3_ev.study.stats.scores import NormalizedScores, interquartile_mean, mean
-from sb3_ev.study.stats.summary import default_axis, with_ends
 
 # Each statistic takes pairs of shape (seeds, 2, ...), with the method before the other.
 
@@ -32,7 +31,7 @@ def gain_percent(pairs: np.ndarray) -> Interval:
 
 
 def median_quotient(pairs: np.ndarray) -> Interval:
-    """The median is taken on a log scale, so that swapping the methods inverts it."""
+    """Return the median quotient. It is taken on a log scale, so that swapping the methods inverts it."""
     logs = _log_quotient(pairs[:, 0], pairs[:, 1])
     # Only the two in the middle count, and infinities of both signs there are a tie.
     with np.errstate(invalid="ignore"):
@@ -41,7 +40,7 @@ def median_quotient(pairs: np.ndarray) -> Interval:
 
 
 def spread_quotient(curves: np.ndarray) -> Interval:
-    """This compares the standard deviations across seeds, averaged over the run's bins, which are the last axis."""
+    """Return the quotient of the spreads across seeds, averaged over the run's bins, which are the last axis."""
 
     def log_quotient(samples: list[np.ndarray], axis: int) -> np.ndarray:
         # Measured from one of the seeds, runs that are all alike have a spread of exactly zero.
@@ -54,12 +53,12 @@ def spread_quotient(curves: np.ndarray) -> Interval:
 
 
 def _log_quotient(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Two zeros, or two runs that never reached the goal, are a tie."""
+    """Return the logarithm of the quotient. Two zeros, or two runs that never reached the goal, are a tie."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(first == second, 0, np.log(first) - np.log(second))
 
 
-#: Each column: its heading, the runs' figure that it compares, and how.
+#: Each column has a heading, the runs' figure that it compares, and a statistic.
 COLUMNS: dict[str, tuple[str, str, Callable[[np.ndarray], Interval]]] = {
     "early_reward": ("early reward", "early_reward", gain),
     "mean_reward": ("mean reward", "mean_reward", gain),
@@ -73,7 +72,7 @@ COLUMNS: dict[str, tuple[str, str, Callable[[np.ndarray], Interval]]] = {
 
 
 def _pairs(method: MethodResults, other: MethodResults, figure: str, by: str = "step") -> np.ndarray:
-    """The figure of both, on each seed where both have it."""
+    """Return the figure of both, on each seed where both have it."""
     sides = [
         pd.DataFrame(each.rewards[by][1], each.by_seed.index) if figure == "curve" else each.by_seed[figure].dropna()
         for each in (method, other)
@@ -82,7 +81,7 @@ def _pairs(method: MethodResults, other: MethodResults, figure: str, by: str = "
 
 
 def held_out_gain(gaps: np.ndarray) -> Interval:
-    """This is the mean of gaps by seed and scenario. Its interval allows for other seeds and other scenarios alike."""
+    """Return the mean of gaps by seed and scenario. Its interval allows for other seeds and other scenarios alike."""
     middle, _, by_seeds = of_mean(gaps.mean(1))
     by_scenarios = of_mean(gaps.mean(0))[2]
     margin = np.hypot(by_seeds - middle, by_scenarios - middle)
@@ -90,7 +89,7 @@ def held_out_gain(gaps: np.ndarray) -> Interval:
 
 
 def _on_scenarios(task: TaskResults, name: str, against: str) -> Interval | list[float]:
-    """A rule has no seeds, so it is the same beside each seed of a method."""
+    """Return the gain on the held-out scenarios. A rule has no seeds, so it is the same beside each one."""
     own, other = (task.rules[each] if each in task.rules else task.methods[each].held_out for each in (name, against))
     if not (len(own) and len(other)):
         return [np.nan] * 3
@@ -101,7 +100,7 @@ def _on_scenarios(task: TaskResults, name: str, against: str) -> Interval | list
 
 
 def on_task(task: TaskResults, against: str) -> pd.DataFrame:
-    """This gives a row for each other method and rule. A race's runs end at different times, which it compares."""
+    """Return a row for each other method and rule. A race's runs end at different times, which it compares."""
     by = next(name for name, column in AXES.items() if column == default_axis(task.settings))
     columns = [name for name in COLUMNS if name.startswith("goal") == (task.settings["goal"] is not None)]
     rows = {}
@@ -124,7 +123,7 @@ def _gain_across(statistic: Callable[..., np.ndarray], tasks: list[np.ndarray], 
 
 
 def _across_tasks(study: Study, scores: NormalizedScores, against: str) -> pd.DataFrame:
-    """The differences of the aggregate scores. A method that shares no seed on some task gets none."""
+    """Return the differences of the aggregate scores. A method that shares no seed on some task gets none."""
     rows = {}
     for name in study.methods:
         if name != against:
@@ -144,7 +143,7 @@ def _across_tasks(study: Study, scores: NormalizedScores, against: str) -> pd.Da
 
 
 def of_study(study: Study) -> pd.DataFrame | None:
-    """This gives None where there is nothing to compare. Across tasks the scores are of training, which rules lack."""
+    """Return None where there is nothing to compare. Across tasks the scores are of training, which rules lack."""
     if study.scores:
         against = study.against if study.against in study.methods else study.methods[0]
         return _across_tasks(study, study.scores, against) if len(study.methods) > 1 else None

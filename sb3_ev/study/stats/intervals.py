@@ -1,6 +1,7 @@
 """These 95% intervals hold with as few as three seeds, where a bootstrap's is just their range."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import SupportsFloat
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,13 +14,17 @@ _MOST_GROUPS = 100
 Interval = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
+def with_ends(name: str, interval: Iterable[SupportsFloat]) -> dict[str, float]:
+    return dict(zip((name, f"{name}_low", f"{name}_high"), map(float, interval), strict=True))
+
+
 def of_mean(values: ArrayLike) -> Interval:
-    """This is Student's interval for the mean over the first axis. One value gives no interval."""
+    """Return Student's interval for the mean over the first axis. One value gives no interval."""
     return jackknife([values], lambda samples, axis: samples[0].mean(axis))
 
 
 def jackknife(strata: Sequence[ArrayLike], statistic: Callable[[list[np.ndarray], int], np.ndarray]) -> Interval:
-    """This gives a statistic of several samples, with Student's interval around it.
+    """Return a statistic of several samples, with Student's interval around it.
 
     The variance comes from leaving out each run in turn, and the degrees of freedom are Welch's.
 
@@ -44,7 +49,7 @@ def jackknife(strata: Sequence[ArrayLike], statistic: Callable[[list[np.ndarray]
 
 
 def of_median(values: ArrayLike) -> Interval:
-    """This is the interval for the median of positive numbers over the first axis. They may be 0 or infinite."""
+    """Return the interval for the median of positive numbers over the first axis. They may be 0 or infinite."""
     ordered = np.sort(np.asarray(values, dtype=float), axis=0)
     middle = np.median(ordered, axis=0)
     if len(ordered) < 2:
@@ -62,7 +67,7 @@ def of_median(values: ArrayLike) -> Interval:
 
 
 def of_chance(chance: np.ndarray, counts: Sequence[int]) -> Interval:
-    """This is Wilson's interval for a mean of shares, each of so many runs. It stays wide when all runs agree."""
+    """Return Wilson's interval for a mean of shares, each of so many runs. It stays wide when all runs agree."""
     if min(counts) < 2:
         return chance, chance * np.nan, chance * np.nan
     weight = stats.norm.isf(_TAIL) ** 2 * np.mean(1 / np.array(counts)) / len(counts)

@@ -1,7 +1,8 @@
-"""A study's folder, read once and reduced task by task, so that only one task's curves are in memory."""
+"""This module reads a study's folder once and reduces it task by task, so that few curves are in memory."""
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -12,18 +13,70 @@ import pandas as pd
 from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.algorithms.common.description import Settings
 from sb3_ev.study import methods
+from sb3_ev.study.stats.intervals import Interval, of_mean, of_median, with_ends
 from sb3_ev.study.stats.scores import NormalizedScores
-from sb3_ev.study.stats.summary import columns, run_figures, summarize
-from sb3_ev.study.storage.folder import TASK_KEYS, Manifest, StoredRun, StudyFolder, recipe_version, rules_in
+from sb3_ev.study.storage.folder import TASK_KEYS, Manifest, StoredRun, StudyFolder, recipe_version
 from sb3_ev.support import checks
 
+#: This share of a run counts as its start, and as its end.
+END_SHARE = 0.1
+
+#: Each figure has a heading, and a statistic that takes it across the seeds.
+FIGURES: dict[str, tuple[str, Callable[[np.ndarray], Interval]]] = {
+    "eval_reward": ("held-out reward", of_mean),
+    "final_reward": ("final reward", of_mean),
+    "mean_reward": ("mean reward", of_mean),
+    "ratio": ("reduction ratio", of_median),
+    "us_per_step": ("us per step", of_median),
+    "goal_steps": ("steps to goal", of_median),
+    "goal_seconds": ("seconds to goal", of_median),
+}
 N_BINS = 25
-#: The column behind each horizontal axis.
+#: Each horizontal axis shows one of the columns.
 AXES = {"step": "timesteps", "update": "update", "second": "seconds"}
 
 
+def default_axis(settings: Settings) -> str:
+    """Return the column that the study's budget is counted in."""
+    return "update" if settings["hyperparams"].get("max_updates") else "timesteps"
+
+
+def run_figures(curves: dict[str, np.ndarray], reached_goal: bool, settings: Settings) -> dict[str, float]:
+    played = ~np.isnan(curves["reward"])
+    when, episodes, rewards = (curves[name][played] for name in (default_axis(settings), "episodes", "reward"))
+    final = when >= (1 - END_SHARE) * when[-1]
+    early = when <= max(when[0], END_SHARE * when[-1])
+    late_ratios = curves["ratio"][(curves["probe"] > settings["probes"] / 2) & ~np.isnan(curves["ratio"])]
+    steps = curves["timesteps"][-1]
+    seconds = curves["seconds"][-1]
+    figures = {
+        "early_reward": np.average(rewards[early], weights=episodes[early]),
+        "final_reward": np.average(rewards[final], weights=episodes[final]),
+        "mean_reward": np.average(rewards, weights=np.diff(when, prepend=-1e-9)),
+        "ratio": np.median(late_ratios) if len(late_ratios) else math.nan,
+        "us_per_step": 1e6 * seconds / steps,
+    }
+    if settings["goal"] is not None:
+        figures["goal_steps"] = steps if reached_goal else math.inf
+        figures["goal_seconds"] = seconds if reached_goal else math.inf
+    return figures
+
+
+def summarize(by_seed: pd.DataFrame) -> dict[str, float]:
+    """Return one method's row, in which each figure has ``_low`` and ``_high`` for its interval."""
+    row: dict[str, float] = {"seeds": len(by_seed)}
+    for name in by_seed.columns.intersection(FIGURES):
+        known = by_seed[name].dropna()
+        interval = FIGURES[name][1](known.to_numpy()) if len(known) else [math.nan] * 3
+        row |= with_ends(name, interval)
+    row |= {"worst_reward": by_seed["final_reward"].min(), "reward_spread": by_seed["final_reward"].std()}
+    if "goal_steps" in by_seed:
+        row["reached_goal"] = int(np.isfinite(by_seed["goal_steps"]).sum())
+    return row
+
+
 class MethodResults:
-    """One method's runs on one task.
+    """These results sum up one method's runs on one task.
 
     :ivar label: set by its study, since it depends on the other methods
     :ivar by_seed: each run's figures
@@ -34,18 +87,21 @@ class MethodResults:
 
     def __init__(self, name: str, runs: list[StoredRun], manifest: Manifest) -> None:
         settings = manifest["settings"]
-        self.algo, self.hyperparams = runs[0].facts["algo"], runs[0].facts["hyperparams"]
+        self.algo = runs[0].facts["algo"]
+        self.hyperparams = runs[0].facts["hyperparams"]
         self.recipe_version = recipe_version(runs[0].facts)
         self.label = methods.Label(name)
-        self._tuning = manifest.get("tuning", {}).get(name, None if _is_tuned(self.hyperparams) else "untuned")
-        self.by_seed = pd.DataFrame([run_figures(run, settings) for run in runs], [run.seed for run in runs])
-        judged = {run.seed: run.facts["eval_returns"] for run in runs if "eval_returns" in run.facts}
+        self.tuning = manifest.get("tuning", {}).get(name, None if _is_tuned(self.hyperparams) else "untuned")
+        # Over thousands of runs, arrays cost far less than DataFrames.
+        curves = [dict(zip(run.curves.columns, run.curves.to_numpy().T, strict=True)) for run in runs]
+        figures = [run_figures(own, run.facts["reached_goal"], settings) for own, run in zip(curves, runs, strict=True)]
+        self.by_seed = pd.DataFrame(figures, [run.facts["seed"] for run in runs])
+        judged = {run.facts["seed"]: run.facts["eval_returns"] for run in runs if "eval_returns" in run.facts}
         # A mean over the other seeds alone would flatter a method that failed on some.
         if any("eval_error" in run.facts for run in runs):
             judged = {}
         self.held_out = pd.DataFrame.from_dict(judged, orient="index")
         self.by_seed["eval_reward"] = self.held_out.mean(axis=1)
-        curves = [columns(run) for run in runs]
         self.first_reward = np.mean([run["reward"][~np.isnan(run["reward"])][0] for run in curves])
         self.seconds = np.mean([run["seconds"][-1] for run in curves])
         self.rewards = {by: _binned(curves, axis, settings["goal"] is not None) for by, axis in AXES.items()}
@@ -55,13 +111,6 @@ class MethodResults:
             name: np.array([run[name][picked] for run, picked in zip(curves, rows, strict=True)])
             for name in (("probe", "variance", "ratio", *AXES.values()) if common else ())
         }
-
-    def labelled(self, row: str, several_recipes: Collection[str]) -> methods.Label:
-        """:param several_recipes: the families that the study has run with more than one recipe"""
-        remark = self._tuning
-        if self.algo in ALGORITHMS:
-            remark = f"recipe {self.recipe_version}" if methods.family(self.algo) in several_recipes else None
-        return methods.label(methods.method_of(row), self.algo, self.hyperparams, remark)
 
 
 def _is_tuned(hyperparams: Settings) -> bool:
@@ -88,7 +137,7 @@ def _binned(runs: list[dict[str, np.ndarray]], axis: str, is_race: bool) -> tupl
 
 
 class TaskResults:
-    """Every method's runs on one task.
+    """These results sum up every method's runs on one task.
 
     :ivar tuned: whether our methods took tuned settings from a packaged file
     :ivar rules: each rule's return in each held-out scenario
@@ -96,58 +145,49 @@ class TaskResults:
     """
 
     def __init__(self, folder: StudyFolder) -> None:
-        manifest, runs = folder.manifest(), folder.runs()
-        self.path, self.settings = folder.path, manifest["settings"]
+        manifest = folder.manifest()
+        runs = folder.runs()
+        self.path = folder.path
+        self.settings = manifest["settings"]
         self.methods = {name: MethodResults(name, stored, manifest) for name, stored in runs.items()}
-        self.rules = {name: np.array(returns) for name, returns in rules_in(manifest).items()}
-        entries = [entry for name, entry in manifest.get("origins", {}).get("files", {}).items() if name in ALGORITHMS]
+        self.rules = {name: np.array(returns) for name, returns in manifest["evaluation"]["rules"].items()}
+        entries = [entry for name, entry in manifest["origins"].get("files", {}).items() if name in ALGORITHMS]
         self.tuned = any(map(_is_tuned, entries)) and any(each.algo in ALGORITHMS for each in self.methods.values())
         self.versions = {str(run.facts["versions"]) for stored in runs.values() for run in stored}
         self.notes = [f"Left out, as a copy: {path}" for path in sorted(folder.ignored)]
-        self.notes += [*self._unfair(), *_twins(folder.path, runs), *_unjudged(self.settings["env"], runs)]
-
-    def _unfair(self) -> Iterator[str]:
-        for name, method in self.methods.items():
-            if keys := [
-                key for key in TASK_KEYS if method.hyperparams.get(key) != self.settings["hyperparams"].get(key)
-            ]:
-                yield f"{name} played another task than the study's: its {', '.join(keys)} differs."
+        self.notes += _doubts(folder.path, self.settings["env"], runs)
 
     @cached_property
     def summary(self) -> pd.DataFrame:
         rows = {name: {"label": str(each.label), **summarize(each.by_seed)} for name, each in self.methods.items()}
         for name, returns in self.rules.items():
-            rows[name] = {"label": _rule_label(name), "seeds": 0, "eval_reward": returns.mean()}
+            rows[name] = {"label": f"Rule ({name})", "seeds": 0, "eval_reward": returns.mean()}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
 
 
-def _rule_label(name: str) -> str:
-    return f"Rule ({name})"
-
-
-def _unjudged(env_id: str, runs: dict[str, list[StoredRun]]) -> Iterator[str]:
+def _doubts(folder: Path, env_id: str, runs: dict[str, list[StoredRun]]) -> Iterator[str]:
+    """Yield a sentence on each method that played another task or could not be judged, and on each copied file."""
+    seen: dict[int, str] = {}
     for method, stored in runs.items():
-        errors = {run.seed: run.facts["eval_error"] for run in stored if "eval_error" in run.facts}
+        own_task = stored[0].facts.get("own_task")
+        if own_task:
+            yield f"{method} played another task than the study's: its {', '.join(own_task)} differs."
+        errors = {facts["seed"]: facts["eval_error"] for facts, _ in stored if "eval_error" in facts}
         if errors:
             yield (
                 f"{method} has no held-out reward on {env_id}, since {len(errors)} of its runs could not be judged. "
                 f"Seed {min(errors)} met {errors[min(errors)]}"
             )
-
-
-def _twins(folder: Path, runs: dict[str, list[StoredRun]]) -> Iterator[str]:
-    """No two runs take the same seconds, so two files that agree throughout are one run."""
-    seen: dict[int, str] = {}
-    for method, stored in runs.items():
-        for run in stored:
-            name = f"{method}/seed-{run.seed}.csv"
-            if (first := seen.setdefault(hash(run.curves.to_numpy().tobytes()), name)) != name:
+        # No two runs take the same seconds, so two files that agree throughout are one run.
+        for facts, curves in stored:
+            name = f"{method}/seed-{facts['seed']}.csv"
+            first = seen.setdefault(hash(curves.to_numpy().tobytes()), name)
+            if first != name:
                 yield f"In {folder / 'runs'}, {name} and {first} are the same file. Delete the copy to run it again."
-                return
 
 
 class Study:
-    """Everything that tables and figures are made from.
+    """A study holds everything that tables and figures are made from.
 
     :param tasks: read only these
     :param out: where its tables and figures go: by default its own folder, or ``subset`` there with ``tasks``
@@ -158,9 +198,12 @@ class Study:
 
     def __init__(self, path: str | Path, tasks: Sequence[str] | None = None, out: str | Path | None = None) -> None:
         root = StudyFolder(path)
-        self.path, settings, listed = root.path, root.settings(), root.tasks()
+        self.path = root.path
+        settings = root.settings()
+        listed = root.tasks()
         if tasks is not None:
-            listed, out = _chosen(listed, tasks, self.path), out or self.path / "subset"
+            listed = _chosen(listed, tasks, self.path)
+            out = out or self.path / "subset"
         if out and StudyFolder(out).exists():
             raise ValueError(f"{out} holds a study, whose own tables would be lost. Choose another folder.")
         self.out = StudyFolder(out).path if out else self.path
@@ -171,7 +214,7 @@ class Study:
         self.methods = methods.in_order(name for task in self.tasks.values() for name in task.methods)
         self.against = next(iter(self.methods), "")
         self.labels = {name: self._label(name) for name in self.methods}
-        self.rule_labels = {name: _rule_label(name) for task in self.tasks.values() for name in task.rules}
+        self.rule_labels = {name: f"Rule ({name})" for task in self.tasks.values() for name in task.rules}
         self.notes = [note for task in read.values() for note in task.notes]
         self.notes += [f"Left out, with no finished run: {task}" for task in listed or () if task not in self.tasks]
         self.scores = None
@@ -190,11 +233,11 @@ class Study:
         self.against = methods.find_row(name, [*self.methods, *self.rule_labels])
 
     def reported_apart(self) -> list[TaskResults]:
-        """The tasks whose own folders get tables and a figure. A report that goes elsewhere leaves them alone."""
+        """Return the tasks whose own folders get tables and a figure. A report that goes elsewhere has none."""
         return list(self.tasks.values()) if self.scores and self.out == self.path else []
 
     def _name_rows(self) -> None:
-        """Tasks that were run apart may have different recipes under one name. The earliest keeps it."""
+        """Give each row its label. Where tasks have different recipes under one name, the earliest keeps it."""
         by_row: dict[str, set[int]] = defaultdict(set)
         by_family: dict[str, set[int]] = defaultdict(set)
         for task in self.tasks.values():
@@ -202,14 +245,16 @@ class Study:
                 if method.recipe_version and method.algo in ALGORITHMS:
                     by_row[row].add(method.recipe_version)
                     by_family[methods.family(method.algo)].add(method.recipe_version)
-        several_recipes = {family for family, versions in by_family.items() if len(versions) > 1}
         for task in self.tasks.values():
             rows = {}
             for row, method in task.methods.items():
                 version = method.recipe_version
-                is_later = version and version > min(by_row[row], default=version)
-                rows[methods.row_name(row, version) if version and is_later else row] = method
-                method.label = method.labelled(row, several_recipes)
+                remark = method.tuning
+                if version and method.algo in ALGORITHMS:
+                    remark = f"recipe {version}" if len(by_family[methods.family(method.algo)]) > 1 else None
+                    row = methods.row_name(row, version) if version > min(by_row[row]) else row
+                method.label = methods.label(methods.method_of(row), method.algo, method.hyperparams, remark)
+                rows[row] = method
             task.methods = rows
             counts = Counter(method.label for method in rows.values())
             for row, method in rows.items():
@@ -217,11 +262,11 @@ class Study:
                     method.label = replace(method.label, name=methods.method_of(row))
 
     def seconds(self, name: str) -> float:
-        """How long a run of a method took, on average over the tasks."""
+        """Return how long a run of a method took, on average over the tasks."""
         return float(np.mean([task.methods[name].seconds for task in self.tasks.values()]))
 
     def _label(self, row: str) -> str:
-        """A method's label on all tasks. What holds on only some says on how many."""
+        """Return a method's label on all tasks. A detail that holds on only some says on how many."""
         found = [task.methods[row].label for task in self.tasks.values() if row in task.methods]
         counts = Counter(detail for label in found for detail in label.details)
         details = [

@@ -1,4 +1,4 @@
-"""Scores across tasks, after Agarwal and others (2021), "Deep RL at the Edge of the Statistical Precipice".
+"""This module scores runs across tasks, after Agarwal and others (2021).
 
 Each statistic takes one array of runs per task, and the axis that they lie along. Every task counts the same,
 however many runs it has.
@@ -6,14 +6,13 @@ however many runs it has.
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import combinations
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
 
 from sb3_ev.study.methods import in_order
-from sb3_ev.study.stats.intervals import Interval, jackknife, of_chance
-from sb3_ev.study.stats.summary import with_ends
+from sb3_ev.study.stats.intervals import Interval, jackknife, of_chance, with_ends
 
 
 def mean(tasks: list[np.ndarray], axis: int) -> np.ndarray:
@@ -21,7 +20,7 @@ def mean(tasks: list[np.ndarray], axis: int) -> np.ndarray:
 
 
 def interquartile_mean(tasks: list[np.ndarray], axis: int) -> np.ndarray:
-    """The mean of the middle half of all runs. With as many on each task, it is SciPy's ``trim_mean`` at 0.25."""
+    """Return the mean of the middle half of all runs. With equal counts it is SciPy's ``trim_mean`` at 0.25."""
     scores = np.moveaxis(np.concatenate(tasks, axis), axis, -1)
     weights = np.concatenate([np.full(runs.shape[axis], 1 / runs.shape[axis] / len(tasks)) for runs in tasks])
     cut = (len(weights) // 4) / len(weights)
@@ -31,14 +30,15 @@ def interquartile_mean(tasks: list[np.ndarray], axis: int) -> np.ndarray:
 
 
 def improvement(samples: list[np.ndarray], axis: int) -> np.ndarray:
-    """The chance that a run of one method beats a run of another on a random task. A tie counts half.
+    """Return the chance that a run of one method beats a run of another on a random task. A tie counts half.
 
     :param samples: the first method's tasks, then the second's. The runs lie along the last axis.
     """
     n_tasks = len(samples) // 2
     chances = []
     for first, second in zip(samples[:n_tasks], samples[n_tasks:], strict=True):
-        ours, theirs = first[..., :, None], second[..., None, :]
+        ours = first[..., :, None]
+        theirs = second[..., None, :]
         margin = np.count_nonzero(ours > theirs, axis=(-2, -1)) - np.count_nonzero(ours < theirs, axis=(-2, -1))
         chances.append(0.5 + margin / (2 * first.shape[axis] * second.shape[axis]))
     return np.mean(chances, axis=0)
@@ -49,12 +49,12 @@ def mean_interval(tasks: list[np.ndarray]) -> Interval:
 
 
 def share_above(thresholds: np.ndarray, tasks: list[np.ndarray]) -> Interval:
-    """This is the performance profile: the share of runs that score above each threshold."""
+    """Return the performance profile: the share of runs that score above each threshold."""
     return of_chance(mean([runs[:, None] > thresholds for runs in tasks], 0), list(map(len, tasks)))
 
 
 class NormalizedScores:
-    """Final rewards, each on its task's line from 0 to 100.
+    """A score is a run's final reward on its task's line from 0 to 100.
 
     :param finals: by task and method, each run's final reward
     :param starts: by task, the mean reward of the untrained policies
@@ -86,7 +86,7 @@ class NormalizedScores:
         return 100 * (rewards - low) / ((high - low) or 1.0)
 
     def by_task(self) -> pd.DataFrame:
-        """Each method's mean score on each task."""
+        """Return each method's mean score on each task."""
         means = {name: {task: runs.mean() for task, runs in tasks.items()} for name, tasks in self.runs.items()}
         return pd.DataFrame(means, index=list(self.scale)).rename_axis("task")
 
@@ -103,16 +103,12 @@ class NormalizedScores:
 
     @cached_property
     def improvements(self) -> pd.DataFrame:
-        """For each ordered pair of methods, the probability that the first beats the second."""
-        rows = {}
-        for first, second in combinations(self.complete, 2):
+        """This table has the probability that the first beats the second, for each ordered pair of methods."""
+        rows = []
+        for first, second in permutations(self.complete, 2):
             chance = improvement([*self.runs[first].values(), *self.runs[second].values()], 0)
             # The chance varies no more than a share of the smaller sample would (Birnbaum and Klose's bound).
             counts = [min(len(runs), len(self.runs[second][task])) for task, runs in self.runs[first].items()]
-            middle, low, high = of_chance(chance, counts)
-            rows[first, second] = with_ends("probability", (middle, low, high))
-            rows[second, first] = with_ends("probability", (1 - middle, 1 - high, 1 - low))
-        pairs = [(first, second) for first in self.complete for second in self.complete if first != second]
-        table = [{"method": first, "over": second, **rows[first, second]} for first, second in pairs]
-        columns = ["method", "over", *with_ends("probability", [0] * 3)]
-        return pd.DataFrame(table, columns=columns).set_index(["method", "over"])
+            rows.append([first, second, *map(float, of_chance(chance, counts))])
+        columns = ["method", "over", "probability", "probability_low", "probability_high"]
+        return pd.DataFrame(rows, columns=columns).set_index(["method", "over"])

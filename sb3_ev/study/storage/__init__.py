@@ -1,1 +1,1 @@
-"""A study on disk."""
+"""This package keeps a study on disk."""

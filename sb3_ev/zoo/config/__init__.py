@@ -1,1 +1,1 @@
-"""Hyperparameter files and flags, as people type them."""
+"""This package reads hyperparameter files and flags as people type them."""

@@ -1,4 +1,4 @@
-"""``policy: auto``, which picks the policy by the environment's observations and masks."""
+"""This module resolves ``policy: auto`` by the environment's observations and masks."""
 
 from collections.abc import Callable
 from typing import cast
@@ -18,7 +18,7 @@ _PLAIN_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.Multi
 
 
 def resolve(entry: Settings, env_id: str, can_mask: bool = True) -> Settings:
-    """The entry with a policy's name in place of ``auto``, and a flattening wrapper if SB3 needs one.
+    """Return the entry with a policy's name in place of ``auto``, and a flattening wrapper if SB3 needs one.
 
     :param can_mask: whether the algorithm takes our maskable policies
     """
@@ -52,7 +52,7 @@ def _is_large_image(space: spaces.Space) -> bool:
 
 
 def _keeps_images(settings: Settings) -> bool:
-    """SB3's CNN takes normalized observations for an image only if it is told to."""
+    """Return whether images stay images. SB3's CNN takes normalized ones only if it is told to."""
     normalize = settings.get("normalize")
     is_normalized = normalize.get("norm_obs", True) if isinstance(normalize, dict) else normalize
     return not is_normalized or "normalize_images" in settings.get("policy_kwargs", {})

@@ -1,6 +1,5 @@
-"""Finding a hyperparameter file, and the entry in it that is meant for an environment."""
+"""This module finds a hyperparameter file, and the entry in it that is meant for an environment."""
 
-import difflib
 import importlib
 import inspect
 import re
@@ -17,7 +16,7 @@ from stable_baselines3 import PPO
 from sb3_ev.algorithms import ALGORITHMS
 from sb3_ev.algorithms.common.arguments import argument_names
 from sb3_ev.algorithms.common.description import Settings
-from sb3_ev.support import checks, extras
+from sb3_ev.support import checks
 from sb3_ev.zoo.config import spelling, structured, yaml_file
 from sb3_ev.zoo.config.settings import POLICY_KEYS, ZOO_KEYS
 
@@ -35,18 +34,16 @@ def packaged_names() -> list[str]:
 
 
 def locate(conf_file: str | Path) -> str:
-    """A file of the user's, else a packaged one by name, else a Python module as Zoo allows."""
+    """Return a file of the user's, else a packaged one by name, else a Python module as Zoo allows."""
     name = str(conf_file)
     if Path(name).expanduser().is_file():
         return str(Path(name).expanduser())
     if name.removesuffix(".yml") in packaged_names():
         return str(PACKAGED / f"{name.removesuffix('.yml')}.yml")
     if all(part.isidentifier() for part in name.split(".")) and not name.endswith((".yml", ".yaml", ".py")):
-        try:
+        with suppress(ModuleNotFoundError):
             if hasattr(importlib.import_module(name), "hyperparams"):
                 return name
-        except ModuleNotFoundError:
-            pass
     raise FileNotFoundError(
         f"There is no hyperparameter file {name!r}. Check the path, or name a packaged file: "
         f"{', '.join(packaged_names())}."
@@ -54,7 +51,7 @@ def locate(conf_file: str | Path) -> str:
 
 
 def read_entry(conf_file: str | Path, env_id: str, fallbacks: tuple[str, ...] | None = None) -> Settings:
-    """The file's settings for an environment, or else those under the first fallback name that it has.
+    """Return the file's settings for an environment, or else those under the first fallback name that it has.
 
     The fallbacks are ``atari`` for an Atari game, then ``default``. A file of settings alone, such as the
     config.yml of a run, serves any environment.
@@ -83,7 +80,7 @@ def read_entry(conf_file: str | Path, env_id: str, fallbacks: tuple[str, ...] | 
 
 
 def own_entry(algo: str, env_id: str) -> Settings:
-    """An algorithm's settings where no file is named: its packaged file's, or else its description's."""
+    """Return an algorithm's settings where no file is named: its packaged file's, or else its description's."""
     if algo in packaged_names():
         with suppress(_NoEntryError):
             return read_entry(PACKAGED / f"{algo}.yml", env_id)
@@ -91,7 +88,8 @@ def own_entry(algo: str, env_id: str) -> Settings:
 
 
 def _for_environment(entry: Settings, env_id: str) -> Settings:
-    if isinstance(env_kwargs := entry.get("env_kwargs"), dict) and env_id in gym.registry:
+    env_kwargs = entry.get("env_kwargs")
+    if isinstance(env_kwargs, dict) and env_id in gym.registry:
         return entry | {"env_kwargs": structured.as_declared(gym.spec(env_id).entry_point, env_kwargs)}
     return dict(entry)
 
@@ -105,25 +103,27 @@ def _load(source: str) -> tuple[object, Collection[str]]:
 
 
 def _is_shipped(source: str) -> bool:
-    """Our files and Zoo's hold no slips, though they name environments that are not installed."""
+    """Return whether a file is ours or Zoo's. Those hold no slips, though they name tasks that are not installed."""
     return Path(source).is_relative_to(PACKAGED) or Path(source).match("rl_zoo3/hyperparams/*")
 
 
 def fallbacks_for(env_id: str) -> tuple[str, ...]:
-    """The entries that serve an environment without one of its own, by Zoo's rule."""
+    """Return the entries that serve an environment without one of its own, by Zoo's rule."""
     spec = gym.registry.get(env_id)
     return ("atari", "default") if spec and "AtariEnv" in str(spec.entry_point) else ("default",)
 
 
 def _is_setting(name: object) -> bool:
+    if not _is_unclaimed(name):
+        return False
     setting_names = ZOO_KEYS.union(
         POLICY_KEYS, inspect.signature(PPO).parameters, *map(argument_names, ALGORITHMS.values())
     )
-    return _is_unclaimed(name) and bool(difflib.get_close_matches(str(name), setting_names, 1, _TYPO_LIKENESS))
+    return bool(checks.nearest(str(name), setting_names, _TYPO_LIKENESS))
 
 
 def _find(entries: Collection[str], wanted: str) -> str | None:
-    """The entry's name in the file, whatever its case and punctuation, or None."""
+    """Return the entry's name in the file, whatever its case and punctuation, or None."""
     if wanted in entries:
         return wanted
     return next((name for name in entries if _is_unclaimed(name) and _letters(name) == _letters(wanted)), None)
@@ -133,7 +133,7 @@ def _check_passed_over(file: str, entries: Collection[str], passed_over: Sequenc
     """Before a general entry is used, make sure that no other was meant in its place."""
     for wanted in passed_over:
         for name in entries:
-            if _is_unclaimed(name) and _likeness(_stem(name), _stem(wanted)) >= _TYPO_LIKENESS:
+            if _is_unclaimed(name) and checks.nearest(_stem(wanted), [_stem(name)], _TYPO_LIKENESS):
                 raise ValueError(
                     f"{file} has an entry {name!r}, which names no environment. Did you mean {wanted!r}? "
                     f"Rename it, or give {wanted} an entry of its own."
@@ -151,32 +151,5 @@ def _letters(name: object) -> str:
 
 
 def _stem(name: object) -> str:
-    """The name without its namespace and version."""
+    """Return the name without its namespace and version."""
     return _letters(re.sub(r"(?i)^.*/|[\W_]*v\d+$|[\W_]+\d+$", "", str(name)))
-
-
-def _likeness(one: str, other: str) -> float:
-    return difflib.SequenceMatcher(None, one, other).ratio()
-
-
-def check_env_id(env_id: str) -> str:
-    """The id as it is registered. Like ``gymnasium.make``, it takes ``module:Id`` and imports the module."""
-    if env_id not in gym.registry and ":" in env_id:
-        module, _, env_id = env_id.partition(":")
-        try:
-            importlib.import_module(module)
-        except (ModuleNotFoundError, ValueError) as error:
-            raise ValueError(
-                f"Cannot import {module!r}, which is to register {env_id}: {error}. "
-                "Check the spelling, and that the module is installed or in the working folder."
-            ) from error
-    if env_id.startswith("MiniGrid"):
-        extras.require("minigrid", env_id)
-    if env_id not in gym.registry:
-        raise ValueError(
-            f"There is no environment {env_id!r}. {checks.suggestion(env_id, gym.registry, list_all=False)} "
-            "If a package registers it, name that package in --gym-packages."
-        )
-    if "gymnasium.envs.box2d" in str(gym.spec(env_id).entry_point):
-        extras.require("box2d", env_id)
-    return env_id

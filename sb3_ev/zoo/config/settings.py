@@ -1,4 +1,4 @@
-"""An entry's settings: one spelling for each, their checks, and the forms that Zoo takes."""
+"""This module gives an entry's settings one spelling each, checks them, and puts them in Zoo's forms."""
 
 import re
 from collections.abc import Collection
@@ -11,9 +11,9 @@ from sb3_ev.algorithms.common import arguments
 from sb3_ev.algorithms.common.base import Algorithm
 from sb3_ev.algorithms.common.description import Settings
 from sb3_ev.support import checks
-from sb3_ev.zoo.config import python_text, spelling, structured
+from sb3_ev.zoo.config import spelling, structured
 
-#: Keys that Zoo itself reads, and keeps from the algorithm.
+#: Zoo reads these keys itself, and keeps them from the algorithm.
 ZOO_KEYS = frozenset(
     {"n_timesteps", "n_envs", "normalize", "frame_stack", "callback"}
     | {"env_wrapper", "vec_env_wrapper", "env_kwargs", "monitor_kwargs"}
@@ -27,7 +27,7 @@ _SCHEDULE = re.compile(f"(?i)lin(?:ear)?_({spelling.NUMBER})")
 
 
 def canonicalize(entry: Settings) -> Settings:
-    """One spelling for each value, so that files that mean the same compare equal."""
+    """Return one spelling for each value, so that files that mean the same compare equal."""
     return {str(key): _canonical(str(key), value) for key, value in entry.items()}
 
 
@@ -47,11 +47,12 @@ def _canonical(key: str, value: object) -> object:
     if not isinstance(value, str):
         return value
     described = [algorithm._description for algorithm in ALGORITHMS.values()]
-    if any(key in each.schedules for each in described) and (schedule := _SCHEDULE.fullmatch(value)):
+    schedule = _SCHEDULE.fullmatch(value)
+    if schedule and any(key in each.schedules for each in described):
         return f"lin_{float(schedule[1])}"
     if any(key in each.layers for each in described):
-        return python_text.evaluate(key, value)
-    is_word = any(key in each.words for each in described) and not python_text.is_dotted_name(value)
+        return structured.evaluate(key, value)
+    is_word = any(key in each.words for each in described) and not structured.is_dotted_name(value)
     return value.lower() if is_word else value
 
 
@@ -71,18 +72,19 @@ def check_device(device: object) -> str:
 
 
 def overlaid(entry: Settings, changes: Settings) -> Settings:
-    """Canonical settings with others on top. A recipe lists single changes, so two of them add up."""
+    """Return canonical settings with others on top. A recipe lists single changes, so two of them add up."""
     if entry.get("recipe") and changes.get("recipe"):
         changes = changes | {"recipe": entry["recipe"] | changes["recipe"]}
     return entry | changes
 
 
 def check_names(entry: Settings, algorithm: type[Algorithm]) -> None:
-    if by_flags := sorted(_SET_BY_FLAGS & entry.keys()):
-        raise ValueError(f"{by_flags[0]} is set on the command line, not among the hyperparameters. Remove it.")
     known = arguments.argument_names(algorithm) - _SET_BY_FLAGS
-    if misplaced := sorted((POLICY_KEYS - known) & entry.keys()):
-        raise ValueError(f"{misplaced[0]} is the policy's. Write it as policy_kwargs: dict({misplaced[0]}=...).")
+    for key in entry:
+        if key in _SET_BY_FLAGS:
+            raise ValueError(f"{key} is set on the command line, not among the hyperparameters. Remove it.")
+        if key in POLICY_KEYS - known:
+            raise ValueError(f"{key} is the policy's. Write it as policy_kwargs: dict({key}=...).")
     arguments.refuse_unknown(algorithm, entry, known | ZOO_KEYS)
 
 
@@ -102,18 +104,19 @@ def check_entry(entry: Settings, algorithm: type[Algorithm]) -> None:
     if not isinstance(policy, str | type):
         raise ValueError(f"policy must be a name such as MlpPolicy, or a class with its module, not {policy!r}.")
     policy_kwargs = spelled_out(entry).get("policy_kwargs", {})
-    if isinstance(policy, str) and not python_text.is_dotted_name(policy):  # A custom policy has its own rules.
+    if isinstance(policy, str) and not structured.is_dotted_name(policy):  # A custom policy has its own rules.
         structured.check_network(policy_kwargs)
 
 
 def check_schedules(entry: Settings, keys: Collection[str]) -> None:
     for key in keys:
-        if isinstance(value := entry.get(key), str) and not _SCHEDULE.fullmatch(value):
+        value = entry.get(key)
+        if isinstance(value, str) and not _SCHEDULE.fullmatch(value):
             raise ValueError(f"{key} must be a number such as 1e-3 or a schedule such as lin_1e-3, not {value!r}.")
 
 
 def spelled_out(entry: Settings) -> Settings:
-    """A canonical entry in the forms that Zoo takes: keyword arguments as dicts, classes in lists, and no empty key."""
+    """Return a canonical entry in Zoo's forms: keyword arguments as dicts, classes in lists, and no empty key."""
     settings = {}
     for key, value in entry.items():
         if value is None and (key in ZOO_KEYS or key in structured.KEYWORDS):
@@ -130,7 +133,7 @@ def spelled_out(entry: Settings) -> Settings:
 
 
 def with_schedules(settings: Settings, algo: str) -> Settings:
-    """Canonical settings with a schedule in place of each ``lin_`` value."""
+    """Return canonical settings with a schedule in place of each ``lin_`` value."""
     from rl_zoo3.utils import SimpleLinearSchedule
 
     keys = ALGORITHMS[algo]._description.schedules

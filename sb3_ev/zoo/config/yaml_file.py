@@ -1,4 +1,4 @@
-"""Reading YAML as people and RL Zoo write it."""
+"""This module reads YAML as people and RL Zoo write it."""
 
 import re
 from functools import cache
@@ -22,12 +22,12 @@ class _TooLargeError(yaml.MarkedYAMLError):
 
 
 class _Loader(yaml.SafeLoader):
-    """Reads ``1e-3`` and ``None`` as Python does, and refuses a key that is given twice."""
+    """This loader reads ``1e-3`` and ``None`` as Python does, and refuses a key that is given twice."""
 
     def __init__(self, stream: str | BinaryIO) -> None:
         super().__init__(stream)
         self.depth = 0
-        #: The top-level keys whose values have an anchor, and so may be there for aliases alone.
+        #: These top-level keys have values with an anchor, and so may be there for aliases alone.
         self.anchored_keys: set[str] = set()
 
     def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node:
@@ -61,7 +61,7 @@ class _Loader(yaml.SafeLoader):
         return super().construct_document(node)
 
     def construct_decimal_int(self, node: yaml.ScalarNode) -> int:
-        """YAML 1.1 takes 010 for octal."""
+        """Return 10 for 010, which YAML 1.1 takes for octal."""
         return int(node.value) if node.value.isdecimal() else self.construct_yaml_int(node)
 
     def construct_saved_config(self, node: yaml.SequenceNode) -> dict:
@@ -104,9 +104,9 @@ def parse(text: str) -> object:
 
 
 def read(path: Path) -> tuple[object, set[str]]:
-    """The file's content, and its top-level keys whose values have an anchor."""
+    """Return the file's content, and its top-level keys whose values have an anchor."""
     if path.stat().st_size > MOST_BYTES:
-        raise ValueError(f"{path} is too large for a hyperparameter file: over {MOST_BYTES:,} bytes. Check the path.")
+        raise ValueError(f"{path} is too large for a file of settings: over {MOST_BYTES:,} bytes. Check the path.")
     try:
         with path.open("rb") as file:
             loader = _Loader(file)

@@ -1,1 +1,1 @@
-"""What stands in for parts of RL Zoo."""
+"""This package replaces parts of RL Zoo."""

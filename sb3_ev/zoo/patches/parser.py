@@ -1,14 +1,12 @@
-"""The parser to which Zoo's ``train`` and ``enjoy`` add their flags."""
+"""This module has the parser to which Zoo's ``train`` and ``enjoy`` add their flags."""
 
 import argparse
-import importlib
 from typing import Any
 
 from rl_zoo3.utils import StoreDict
 
 from sb3_ev.algorithms.common.description import Settings
-from sb3_ev.zoo.config import flags, spelling
-from sb3_ev.zoo.config.files import check_env_id
+from sb3_ev.zoo.config import spelling
 from sb3_ev.zoo.config.settings import MOST
 
 _ENV_COUNTS = ("n_envs", "n_eval_envs")
@@ -16,11 +14,11 @@ _POSITIVE = (*_ENV_COUNTS, "eval_episodes", "n_trials", "max_total_trials", "n_e
 
 
 class Parser(argparse.ArgumentParser):
-    """Takes the spellings that files take, lets a repeated flag add up, and refuses what Zoo would ignore."""
+    """The parser takes the spellings of files, lets a repeated flag add up, and refuses what Zoo would ignore."""
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.register("action", StoreDict, flags.StoreSettings)
+        self.register("action", StoreDict, spelling.StoreSettings)
         self.register("type", int, _whole_number)
 
     def add_argument(self, *names: str, **kwargs: Any) -> argparse.Action:
@@ -33,10 +31,10 @@ class Parser(argparse.ArgumentParser):
     def parse_args(self, *args: Any, **kwargs: Any) -> Any:
         options = super().parse_args(*args, **kwargs)
         _check(vars(options))
-        for package in options.gym_packages:
-            importlib.import_module(package)
         # train has the id as text, and enjoy as a name that is fit for a folder.
-        options.env = type(options.env)(check_env_id(getattr(options.env, "gym_id", options.env)))
+        options.env = type(options.env)(
+            spelling.check_env_id(getattr(options.env, "gym_id", options.env), options.gym_packages)
+        )
         return options
 
 
@@ -52,7 +50,8 @@ def _whole_number(text: str) -> int:
 
 def _check(options: Settings) -> None:
     for name in _POSITIVE:
-        flag, value = "--" + name.replace("_", "-"), options.get(name)
+        flag = "--" + name.replace("_", "-")
+        value = options.get(name)
         if value is not None and value < 1:
             raise ValueError(f"{flag} must be 1 or more, not {value}.")
         if name in _ENV_COUNTS and (value or 0) > MOST["n_envs"]:

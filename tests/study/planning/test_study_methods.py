@@ -14,8 +14,7 @@ import sb3_ev
 from sb3_ev.cli import main
 from sb3_ev.study import Variant, compare
 from sb3_ev.study.methods import arguments, label
-from sb3_ev.study.planning.pinned import PinnedDefaults
-from sb3_ev.study.planning.settings import method_settings, read_settings
+from sb3_ev.study.planning.settings import Origins, TaskSettings
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 SMALL = {"seeds": 1, "probes": 0, "n_timesteps": 40}
@@ -26,20 +25,24 @@ def stored(method):
 
 
 def task_settings(env_id, conf_file, overrides):
-    return read_settings(env_id, conf_file, overrides, ["evpg"], PinnedDefaults())
+    return TaskSettings(env_id, conf_file, overrides, ["evpg"], Origins())
+
+
+def settings_of(method, task):
+    return task.of(Variant(method, method))
 
 
 def test_peers_get_our_wrappers_and_keep_their_tuning():
     task = task_settings("CartPole-v1", "paper/cartpole-config1", {"env_wrapper": "a.B", "normalize": True})
     with pytest.raises(ValueError, match="max_updates:None"):
-        method_settings("sb3-ppo", "CartPole-v1", task)
+        settings_of("sb3-ppo", task)
     task.shared["max_updates"] = None
-    algo, settings = method_settings("sb3-ppo", "CartPole-v1", task)
-    assert (algo, settings["env_wrapper"], settings["normalize"], settings["n_steps"]) == ("ppo", "a.B", True, 32)
+    settings = settings_of("sb3-ppo", task)
+    assert (settings["env_wrapper"], settings["normalize"], settings["n_steps"]) == ("a.B", True, 32)
 
 
 def test_a_peer_keeps_zoos_tuning_and_none_of_its_wrappers():
-    _, settings = method_settings("sb3-ppo", "CarRacing-v3", task_settings("CarRacing-v3", "defaults", {}))
+    settings = settings_of("sb3-ppo", task_settings("CarRacing-v3", "defaults", {}))
     assert not {"env_wrapper", "frame_stack"} & settings.keys()
     assert (settings["policy"], settings["n_steps"], settings["n_timesteps"]) == ("CnnPolicy", 512, 100_000)
 
@@ -52,14 +55,14 @@ def test_an_atari_entry_serves_every_method(register):
     task = task_settings(env, "games.yml", {})
     for method in ("evv", "sb3-ppo", "sb3-dqn-defaults"):
         expected = {"policy": "CnnPolicy", "n_timesteps": 7, "frame_stack": 2}
-        assert method_settings(method, env, task)[1].items() >= expected.items()
-    assert method_settings("sb3-ppo", env, task)[1]["n_steps"] == 128  # Zoo's own Atari entry.
+        assert settings_of(method, task).items() >= expected.items()
+    assert settings_of("sb3-ppo", task)["n_steps"] == 128  # Zoo's own Atari entry.
 
 
 def test_a_peer_at_its_defaults_has_only_a_policy_and_the_budget():
     task = task_settings("CartPole-v1", None, {})
     expected = {"policy": "MlpPolicy", "n_timesteps": task.shared["n_timesteps"]}
-    assert method_settings("sb3-trpo-defaults", "CartPole-v1", task) == ("trpo", expected)
+    assert settings_of("sb3-trpo-defaults", task) == expected
 
 
 def test_off_policy_and_other_peers_run_and_say_how_they_were_tuned(register):
@@ -105,6 +108,8 @@ def test_a_variant_differs_in_its_settings_alone_and_keeps_its_meaning(capsys):
         ("reinforce-centred", "reinforce", {"center_returns": True}, "Reinforce (centred)"),
         ("evac", "evac", {}, "EVAC"),
         ("evac", "evac", {"restarts": True}, "EVAC (restarts)"),
+        ("evac", "evac", {"group_size": 4}, "EVAC (shared starts)"),
+        ("evac", "evac", {"group_size": 1, "novelty": None}, "EVAC"),
         ("evac-a2c", "evac", {"criterion": "a2c"}, "EVAC"),
         ("evac-evs", "evac", {"criterion": "evs"}, "EVAC (evs)"),
         ("evq", "evq", {}, "EVQ"),
@@ -137,6 +142,11 @@ def test_evac_gets_the_task_and_none_of_evpgs_own_settings(capsys):
     both = {"gamma": 0.9, "frame_stack": 2, "env_wrapper": "gymnasium.wrappers.TimeAwareObservation"}
     episodic = {"learning_rate": 0.001, "ent_coef": 0.37, "target_kl": 0.41}
     settings = both | episodic | {"n_steps": 64}
+    with pytest.raises(ValueError, match=r"ent_coef means one thing to EVPG.*in variants"):
+        compare("CartPole-v1", ["evv", "evac"], hyperparams=settings, **SMALL)
+    assert not Path("study").exists()
+    # A study that began with one kind keeps such settings for that kind.
+    assert not compare("CartPole-v1", "evv", hyperparams=both | episodic, **SMALL).failures
     assert not compare("CartPole-v1", ["evv", "evac"], hyperparams=settings, **SMALL).failures
     assert stored("evv").items() >= (both | episodic).items() and "n_steps" not in stored("evv")
     assert stored("evac").items() >= (both | {"n_steps": 64}).items()
@@ -148,6 +158,15 @@ def test_evac_gets_the_task_and_none_of_evpgs_own_settings(capsys):
     assert stored("evac-a2c") == stored("evac") | {"criterion": "a2c"}
     with pytest.raises(ValueError, match="evac's n_steps is 64 there and 128 here"):
         compare("CartPole-v1", ["evac-a2c"], hyperparams=settings | {"n_steps": 128}, **SMALL)
+
+
+def test_an_argument_that_a_class_gained_after_the_study_began_passes_it_by():
+    def n_steps(origins):
+        task = TaskSettings("CartPole-v1", None, {"n_steps": 64}, ["evac", "evq"], origins)
+        return [settings_of(method, task)["n_steps"] for method in ("evac", "evq")]
+
+    assert n_steps(Origins()) == [64, 64]
+    assert n_steps(Origins({"evac": {"gamma": 0.9}, "evq": {"n_steps": None}})) == [None, 64]
 
 
 def test_a_study_that_starts_with_evac_alone_means_evacs_settings():

@@ -10,18 +10,18 @@ import pytest
 
 from sb3_ev import EVAC, EVPG
 from sb3_ev.algorithms.common.recipe import Positive
-from sb3_ev.algorithms.evpg.recipe import EVPGRecipe
 from sb3_ev.study import Variant, compare
 from sb3_ev.study.report.tables import report
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 TODAY = EVAC._recipe_class
 NEXT = TODAY.version + 1
+EVPGS_OWN = min(EVPG._recipe_class().record().keys() - TODAY().record().keys())
 TASKS = ["CartPole-v1", "FrozenLake-v1"]
 
 
 def study(methods="evac", seeds=1, env="CartPole-v1", out="study", **hyperparams):
-    options = {"seeds": seeds, "n_timesteps": 128, "probes": 0, "out": out}
+    options = {"seeds": seeds, "n_timesteps": 64, "probes": 0, "out": out}
     result = compare(env, methods, hyperparams={"n_steps": 64} | hyperparams, **options)
     assert not result.failures
     return result.summary
@@ -61,8 +61,8 @@ def test_a_studys_recipe_goes_to_the_families_that_have_its_keys_and_a_variants_
     ("methods", "recipe", "message"),
     [
         (["evv", "evac"], {"anchor_state": False}, "Did you mean 'anchor_states'"),
-        (["evac"], {"centring_memory": 0.5}, "No recipe in this study has a key 'centring_memory'"),
-        (["evv", "evac"], {"anchor_states": False, "centring_memory": 0.5}, "in a variant"),
+        (["evac"], {EVPGS_OWN: 1}, f"No recipe in this study has a key '{EVPGS_OWN}'"),
+        (["evv", "evac"], {"anchor_states": False, EVPGS_OWN: 1}, "in a variant"),
         (["evac"], {"first_kl": 0}, "first_kl must be"),
         (["evac", Variant("x", "evv", {"recipe": {"anchor_states": False}})], None, "no key 'anchor_states'"),
         ([Variant("x@recipe-2", "evac")], None, "another name"),
@@ -74,17 +74,12 @@ def test_a_bad_recipe_is_refused_before_anything_is_written(methods, recipe, mes
     assert not Path("study").exists()
 
 
-def test_with_the_same_version_a_study_grows_with_its_stored_values(retune, capsys):
+def test_a_recipe_that_changed_under_the_same_version_is_refused_before_any_run(retune):
     study()
     retune(TODAY.version)
-    summary = study(["evac", "evac-a2c"], seeds=2, env=TASKS)
-    assert summary["runs"].to_dict() == {"evac": 4, "evac-a2c": 4}
-    assert [json.loads(path.read_text())["recipe"] for path in Path("study").rglob("seed-*.json")] == [
-        TODAY().record()
-    ] * 8
-    assert f"made with: first_kl={TODAY().first_kl}" in capsys.readouterr().err
-    study(out="new")
-    assert recipe_of("evac", folder="new")["first_kl"] == 0.5
+    with pytest.raises(ValueError, match=f"first_kl is {TODAY().first_kl} there and 0.5 here"):
+        study(seeds=2, env=TASKS)
+    assert len(list(Path("study").rglob("seed-*.json"))) == 1
 
 
 def test_with_another_version_new_runs_get_a_row_of_their_own(retune, capsys):
@@ -132,7 +127,7 @@ def test_runs_from_before_recipes_were_stored_are_of_the_first_version():
         path.write_text(json.dumps(facts))
     assert study(["evv", "evac"], seeds=2)["seeds"].to_dict() == {
         "evv": 1,
-        f"evv@recipe-{EVPGRecipe.version}": 2,
+        f"evv@recipe-{EVPG._recipe_class.version}": 2,
         "evac": 1,
         f"evac@recipe-{TODAY.version}": 2,
     }

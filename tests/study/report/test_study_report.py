@@ -12,13 +12,11 @@ from matplotlib.figure import Figure
 
 from sb3_ev.study import Variant, plot
 from sb3_ev.study.report import drawing
-from sb3_ev.study.report.markup import Table
-from sb3_ev.study.report.score_figures import ScoreFigures
-from sb3_ev.study.report.tables import _with_interval
-from sb3_ev.study.report.task_figures import TaskFigures
+from sb3_ev.study.report.figures import ScoreFigures, TaskFigures
+from sb3_ev.study.report.tables import Table, _with_interval
+from sb3_ev.study.stats.intervals import with_ends
 from sb3_ev.study.stats.results import Study
 from sb3_ev.study.stats.scores import mean_interval
-from sb3_ev.study.stats.summary import with_ends
 
 RELEASED = Path(__file__).parents[2] / "released"
 

@@ -2,6 +2,7 @@
 
 import enum
 import json
+from copy import deepcopy
 from pathlib import Path
 from typing import ClassVar
 
@@ -12,7 +13,8 @@ import pytest
 from toys import Counter, Toy
 
 from sb3_ev.study import Variant, compare
-from sb3_ev.study.running.episodes import Goal
+from sb3_ev.study.running.run import Goal
+from sb3_ev.study.storage import text
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -45,8 +47,9 @@ def test_each_seed_has_environments_of_its_own(register, n_envs, expected):
 
 def test_a_study_of_format_1_goes_on_with_its_seeding(register, capsys):
     defaults_then = {"learning_rate": 6e-3, "n_epochs": 1, "ent_coef": 0.01, "discount_steps": True}
-    study(register("Noter-v0", SeedNoter), n_envs=3, **defaults_then)
+    study(register("Noter-v0", SeedNoter, colour=Colour.RED), n_envs=3, **defaults_then)
     manifest = json.loads(Path("study/study.json").read_text())
+    manifest["settings"]["registered"]["kwargs"] = {"colour": "Colour"}  # That format stored the type alone.
     Path("study/study.json").write_text(json.dumps({"format_version": 1, "settings": manifest["settings"]}))
     SeedNoter.seeds.clear()
     study("Noter-v0", seeds=2, n_envs=3)
@@ -140,16 +143,22 @@ Colour = enum.Enum("Colour", "RED BLUE")
     ],
     ids=lambda value: type(value).__name__,
 )
+def test_an_argument_that_is_no_json_is_stored_alike_each_time_and_unlike_another(first, other):
+    stored = json.loads(json.dumps(text.plain({"value": first})))
+    assert not text.differences(stored, text.plain({"value": deepcopy(first)}))
+    assert text.differences(stored, text.plain({"value": other}))
+
+
 @pytest.mark.parametrize("registered", [True, False])
-def test_an_argument_that_is_no_json_is_taken_and_cannot_change(register, first, other, registered):
+def test_such_an_argument_is_taken_and_cannot_change(register, registered):
     def run(value, seeds):
         register("Noter-v0", SeedNoter, **{"value": value} if registered else {})
         return study("Noter-v0", n_timesteps=4, seeds=seeds, **{} if registered else {"env_kwargs": {"value": value}})
 
-    run(first, seeds=1)
-    assert run(first, seeds=2)["seeds"].item() == 2
+    run({(0, 1): [Colour.RED, np.float32, float("nan")]}, seeds=1)
+    assert run({(0, 1): [Colour.RED, np.float32, float("nan")]}, seeds=2)["seeds"].item() == 2
     with pytest.raises(ValueError, match="other settings"):
-        run(other, seeds=3)
+        run({(0, 1): [Colour.BLUE, np.float32, float("nan")]}, seeds=3)
 
 
 def test_the_budget_can_be_raised_while_no_run_has_finished(register):

@@ -16,7 +16,7 @@ from toys import Counter
 from sb3_ev.cli import main
 from sb3_ev.study.stats import scores
 from sb3_ev.study.stats.intervals import jackknife
-from sb3_ev.study.storage.scale import read_scale
+from sb3_ev.study.storage.task_folders import read_scale
 
 RELEASED = Path(__file__).parents[2] / "released"
 SCORES = st.integers(-5, 5).map(float)

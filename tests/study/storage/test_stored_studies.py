@@ -8,10 +8,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from sb3_ev import EVAC
 from sb3_ev.cli import main
 from sb3_ev.study import compare, plot
 from sb3_ev.study.compare import report
-from sb3_ev.study.planning import pinned
+from sb3_ev.study.planning import settings
 from sb3_ev.zoo.config import files
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -19,17 +20,19 @@ RELEASED = Path(__file__).parents[2] / "released"
 COMMANDS = {
     1: "compare --env CartPole-v1 --methods reinforce evv -conf defaults -n 300 --probes 2 --probe-episodes 3",
     2: "compare --env CartPole-v1 FrozenLake-v1 --methods evv short=evv gamma:0.5 -conf defaults -n 300 --probes 0",
-    3: "compare --env CartPole-v1 --methods evv evac plain=evac recipe:dict(novelty=False) -n 800 --probes 0",
+    3: "compare --env CartPole-v1 --methods evv evac plain -n 800 --probes 0",
     4: "compare --env CartPole-v1 --methods sb3-a2c-defaults evv -n 300 --probes 0 -params n_episodes:2",
+    "0.1.0": "compare --env CartPole-v1 --methods evv evac plain=evac recipe:dict(anchor_states=False) evq "
+    "sb3-a2c-defaults -n 1200 --probes 1 --probe-episodes 3 -params ent_coef:0.02",
 }
 RUN = Path("study/runs/evv/seed-0.csv")
 
 
 def released(version=1):
-    shutil.copytree(RELEASED / f"study-format-{version}", "study")
+    shutil.copytree(RELEASED / f"study-{'release' if version == '0.1.0' else 'format'}-{version}", "study")
     # Labels are worded anew for each report, and earlier formats had bootstrap intervals. The rest must stay.
     stored = pd.read_csv("study/summary.csv", index_col="method").drop(columns="label")
-    return stored.filter(regex="(?<!_low)(?<!_high)$") if version < 4 else stored
+    return stored.filter(regex="(?<!_low)(?<!_high)$") if version != 4 else stored
 
 
 def assert_table_is(expected):
@@ -43,14 +46,49 @@ def settings_of(path):
 @pytest.mark.parametrize("version", COMMANDS)
 def test_a_released_study_opens_whole_and_grows_with_its_own_settings(version):
     assert_table_is(released(version))
-    assert main([*COMMANDS[version].split(), "--seeds", "3"]) == 0
+    stored = {path: path.read_bytes() for path in Path("study").rglob("*.json")}
+    assert main([*COMMANDS[version].split(), "--seeds", "1", "--first-seed", "2"]) == 0
     grown = list(Path("study").rglob("seed-2.json"))
-    assert len(grown) == {1: 2, 2: 4, 3: 3, 4: 2}[version]
+    assert len(grown) == {1: 2, 2: 4, 3: 3, 4: 2, "0.1.0": 5}[version]
     for path in grown:
-        assert settings_of(path).items() >= settings_of(path.with_name("seed-0.json")).items()
-    assert json.loads(Path("study/study.json").read_text())["format_version"] == version
+        first = path.parents[1] / path.parent.name.partition("@")[0] / "seed-0.json"
+        expected = settings_of(first)
+        if version == 3 and "restarts" in expected:
+            expected |= {"restarts": False, "recipe": None}  # They were None, and a key that has gone.
+        assert settings_of(path).items() >= expected.items()
+    assert {path: path.read_bytes() for path in stored} == stored
     for path in Path("study").rglob("runs"):
-        assert pd.read_csv(path.with_name("summary.csv"))["eval_reward"].isna().all() == (version < 4)
+        assert pd.read_csv(path.with_name("summary.csv"))["eval_reward"].isna().all() == (version != 4)
+
+
+def test_a_variant_whose_key_has_gone_is_named_and_keeps_its_stored_words(capsys):
+    released(3)
+    assert main([*COMMANDS[3].split(), "--seeds", "1", "--methods", "plain", "new=evac", "gamma:0.9"]) == 0
+    assert "plain: The stored recipe sets novelty" in capsys.readouterr().err
+    manifest = json.loads(Path("study/study.json").read_text())
+    variants = {name: variant["hyperparams"] for name, variant in manifest["variants"].items()}
+    assert variants == {"plain": {"recipe": "dict(novelty=False)"}, "new": {"gamma": 0.9}}
+    assert manifest["format_version"] == 3
+
+
+def test_runs_that_differ_only_in_a_key_that_has_gone_are_not_pooled():
+    released(3)
+    assert "novelty" not in EVAC._recipe_class().record()
+    facts = json.loads(Path("study/runs/plain/seed-1.json").read_text())
+    Path("study/runs/evac/seed-1.json").write_text(json.dumps(facts | {"method": "evac"}))
+    with pytest.raises(ValueError, match="the recipe's novelty is False there and True here"):
+        report("study")
+
+
+def test_a_peer_of_format_1_that_had_wrappers_of_its_own_is_kept_and_named(capsys):
+    released()
+    shutil.move("study/runs/reinforce", "study/runs/sb3-ppo")
+    for path in Path("study/runs/sb3-ppo").glob("*.json"):
+        own = {"policy": "MlpPolicy", "n_timesteps": 300, "frame_stack": 2}
+        facts = json.loads(path.read_text()) | {"method": "sb3-ppo", "algo": "ppo", "hyperparams": own}
+        path.write_text(json.dumps(facts))
+    assert report("study")["seeds"].to_dict() == {"evv": 2, "sb3-ppo": 2}
+    assert "sb3-ppo played another task than the study's: its frame_stack differs." in capsys.readouterr().out
 
 
 def test_a_new_method_in_a_study_of_format_1_gets_that_releases_defaults():
@@ -70,8 +108,8 @@ def test_a_study_outlives_a_change_of_defaults_and_of_packaged_files(monkeypatch
     compare("CartPole-v1", "evv", seeds=1, **options)
 
     tuned.write_text("default: {policy: MlpPolicy, n_timesteps: 80, n_envs: 2}")
-    today = pinned.defaults_today
-    monkeypatch.setattr(pinned, "defaults_today", lambda algo: today(algo) | {"gamma": 0.5})
+    today = settings.defaults_today
+    monkeypatch.setattr(settings, "defaults_today", lambda algo: today(algo) | {"gamma": 0.5})
     compare("CartPole-v1", ["evv", "evm"], seeds=2, **options)
     assert "made with: n_timesteps=40, learning_rate=0.002, gamma=0.99" in capsys.readouterr().err
     assert settings_of("study/runs/evm/seed-1.json") == settings_of("study/runs/evv/seed-0.json") | {"criterion": "evm"}
@@ -84,8 +122,8 @@ def test_a_released_study_becomes_one_task_of_several(flags):
     released()
     shutil.copytree("study", "both/CartPole-v1")
     out, before = Path("both" if "both" in flags else "study"), RUN.read_bytes()
-    assert main([*COMMANDS[1].split(), "--seeds", "2", *flags.split()]) == 0
-    assert pd.read_csv(out / "summary.csv")["runs"].sum() == (12 if "both" not in flags else 8)
+    assert main([*COMMANDS[1].split(), "--seeds", "1", *flags.split()]) == 0
+    assert pd.read_csv(out / "summary.csv")["runs"].sum() == (8 if "both" not in flags else 6)
     assert (out / "CartPole-v1/runs/evv/seed-0.csv").read_bytes() == before
     assert json.loads((out / "CartPole-v1/study.json").read_text())["format_version"] == 1
     assert settings_of(next(out.glob("FrozenLake-v1/runs/evv@*/seed-0.json")))["n_episodes"] == 2
@@ -190,7 +228,7 @@ def test_a_table_that_is_open_in_a_spreadsheet_costs_nothing_else(monkeypatch, c
         return replace(draft, target)
 
     monkeypatch.setattr(os, "rename", unless_open)
-    assert main([*COMMANDS[1].split(), "--seeds", "3"]) == 2
+    assert main([*COMMANDS[1].split(), "--seeds", "1"]) == 2
     assert "summary.csv: it is open in another program" in capsys.readouterr().err
-    assert list(Path("study").glob("runs/evv@*/seed-2.json"))
-    assert "| 3 " in Path("study/summary.md").read_text()
+    assert list(Path("study").glob("runs/evv@*/seed-0.json"))
+    assert "| 1 " in Path("study/summary.md").read_text()

@@ -14,7 +14,7 @@ from torch import nn
 
 from sb3_ev import EVPG
 from sb3_ev.zoo.config import files, settings
-from sb3_ev.zoo.config.flags import StoreSettings
+from sb3_ev.zoo.config.spelling import StoreSettings
 
 BASE = "policy: MlpPolicy, n_timesteps: 10"
 DEFAULT = f"default: {{{BASE}, gamma: 0.1}}\n"
@@ -44,6 +44,7 @@ def entry_with(line):
         ("n_episodes: 010", 10),
         ("n_episodes: 4.0  # four", 4),
         ("n_envs:", 1),
+        ("group_size: 4.0", 4),
         ("gamma: 0.999", 0.999),
         ("max_grad_norm: NONE", None),
         ("max_grad_norm: Infinity", math.inf),
@@ -94,8 +95,8 @@ def test_a_usual_spelling_gives_the_value_that_is_meant(line, value, read):
         ("recipe: {first_kl: -1}", "first_kl must be"),
         ("recipe: [first_kl]", "recipe must be a mapping"),
         ("normalize: obs", "Check normalize"),
-        ("env_wrapper: TimeLimit", f"Write {TIME_LIMIT}"),
-        ("callback: EvalCallback", "Write stable_baselines3.common.callbacks.EvalCallback"),
+        ("env_wrapper: TimeLimit", f"with its module, such as {TIME_LIMIT}"),
+        ("callback: EvalCallback", "such as stable_baselines3.common.callbacks.EvalCallback"),
         ("env_wrapper: a.B, a.C", "For several"),
         (f"env_wrapper:\n    - {TIME_LIMIT}:\n      max_episode_steps: 3", "indent its arguments"),
         ("env_kwargs: " + "[" * 3000 + "]" * 3000, "nested more than 50"),

@@ -5,7 +5,7 @@ import pytest
 from torch import nn
 
 from sb3_ev.algorithms import ALGORITHMS
-from sb3_ev.zoo.search.spaces import sample, to_hyperparams
+from sb3_ev.zoo.search import sample, to_hyperparams
 
 
 def test_a_stored_search_goes_on_with_its_own_choices():

@@ -1,1 +1,0 @@
-"""RL Zoo's hyperparameter search, for our algorithms."""
