@@ -99,7 +99,7 @@ def by_key(thing: Any) -> dict[str, Any]:
 
 
 class Actor(nn.Module):
-    """This module is all of ``predict(deterministic=True)``, from ``input_names`` to ``output_names``."""
+    """The actor is all of ``predict(deterministic=True)``, from ``input_names`` to ``output_names``."""
 
     def __init__(self, policy: Policy, normalizer: VecNormalize | None) -> None:
         super().__init__()
@@ -143,7 +143,7 @@ class Actor(nn.Module):
 
 
 class _Normalize(nn.Module):
-    """This module scales in double precision, since a float would round away a small spread about a large mean."""
+    """This layer scales in double precision, since a float would round away a small spread about a large mean."""
 
     mean: Tensor
     std: Tensor

@@ -26,7 +26,7 @@ Stored = dict[str, Any]
 
 @dataclass(frozen=True)
 class Today:
-    """This holds what a migration must know of today's package.
+    """A migration must know these things of today's package.
 
     :ivar recipes: for each of our algorithms, the name of its class and the record of its default recipe
     :ivar methods: the algorithm of each of our methods

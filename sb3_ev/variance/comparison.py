@@ -45,7 +45,7 @@ _JUDGED_PER_FITTED = 5
 
 @dataclass(frozen=True)
 class Variances:
-    """This holds the terms whose mean is the variance, for each row from the simplest baseline on."""
+    """Each row's variance is the mean of its terms. The rows start with the simplest baseline."""
 
     terms: dict[str, np.ndarray]
 

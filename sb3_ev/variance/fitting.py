@@ -57,7 +57,7 @@ class Steps:
 
 
 class Baselines:
-    """This holds the fitted nets and what they share, all of which is taken from the episodes of the fit.
+    """The baselines are the fitted nets and what they share, which is all taken from the episodes of the fit.
 
     :param step_discount: gamma, or 1 if steps are not weighted
     """

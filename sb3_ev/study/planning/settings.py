@@ -100,7 +100,7 @@ def blamed_on(subject: str) -> Iterator[None]:
 
 
 class TaskSettings:
-    """This deals a file's entry and the overrides out to the algorithms of a study, with the defaults spelled out.
+    """A task's settings are a file's entry and the overrides, dealt out to each algorithm on top of its defaults.
 
     :ivar shared: the lead family's settings, which hold the task too
     :ivar reach: for each setting that the user gave, the families that get it
