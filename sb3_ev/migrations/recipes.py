@@ -27,7 +27,7 @@ _UNRECORDED: Mapping[str, Values] = {
 }
 #: For a key that a stored record lacks, the value that does what its version did.
 _BEFORE_ADDED: Mapping[str, Values] = {
-    "EVPG": {"scale_observations": False, "random_walk": False},
+    "EVPG": {"scale_observations": False, "random_walk": False, "anchor_states": False},
     "EVAC": {"anneal_std": False, "pull_means": False, "entropy_bonus": 0.04},
     "EVQ": {"std_power": 1.0, "sample_rounds": 1, "plan_batches": 0, "young_batches": 0},
 }

@@ -46,6 +46,7 @@ class Damping:
     :ivar range_floor: an observation's variance counts as at least the square of this share of its range
     :ivar least: the least that the last layer's factor counts as
     :ivar units: of the last layer's outputs, if they have any. Its factor is measured in these.
+    :ivar state_share: multiplies the part of a direction that depends on a layer's inputs
     """
 
     inputs: float
@@ -54,6 +55,7 @@ class Damping:
     range_floor: float = 0.0
     least: float = _TINY
     units: Tensor | None = None
+    state_share: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -197,7 +199,7 @@ class KFAC:
             weight = gradients[layer.weight].flatten(1)
             bias = gradients[layer.bias] if layer.bias in gradients else weight.new_zeros(len(weight))
             # About the inputs' mean, the bias has no curvature in common with the weights.
-            centred = solve_inputs((torch.addr(weight, bias, mean, alpha=-1) * varying).T).T
+            centred = solve_inputs((torch.addr(weight, bias, mean, alpha=-1) * varying).T).T * damping.state_share
             both = solve_outputs(torch.cat([centred, bias[:, None] / (1 + damping.inputs)], 1))
             direction = {layer.weight: both[:, :-1].reshape(layer.weight.shape)}
             if layer.bias in gradients:

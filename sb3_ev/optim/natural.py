@@ -6,7 +6,7 @@ direction = F^-1 gradient        length = sqrt(2 budget / gradient . direction),
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -31,6 +31,8 @@ _LEAST_FISHER = 1e-4
 _MOST_GROWTH = 4.0
 #: A step may come out at so many budgets.
 KL_TOLERANCE = 1.5
+#: One rare reward says little about the states in which its action pays, so its step mostly treats them alike.
+_RARE_STATE_SHARE = 0.1
 
 
 class NaturalStepRecipe:
@@ -113,12 +115,14 @@ def natural_step(
     n_earlier: int = 0,
     sample: Episodes | None = None,
     units: np.ndarray | None = None,
+    is_rare: bool = False,
 ) -> NaturalStep:
     """Prepare the step up an objective. F is measured on the steps' actions, which must be draws of this policy.
 
     :param n_earlier: see ``LineSearch``
     :param sample: F is measured on these in place of the steps
     :param units: of a Gaussian's dimensions, if they are not half their ranges
+    :param is_rare: whether one rare reward makes the gradient
     """
     kfac = KFAC(policy, parameters, len((sample or steps).actions), _known_fisher(policy))
     gradient = GradientSum(parameters)
@@ -139,7 +143,7 @@ def natural_step(
     norm = set_gradients("policy", parameters, gradients)
     # The step's length is set apart, so the gradient's own size would only risk an overflow.
     ascent = {parameter: part / -(norm or 1.0) for parameter, part in gradients.items()}
-    solve = kfac.inverse(_damping(policy, recipe, units))
+    solve = kfac.inverse(replace(_damping(policy, recipe, units), state_share=_RARE_STATE_SHARE if is_rare else 1.0))
     direction = solve(ascent)
     start = {parameter: parameter.detach().clone() for parameter in direction}
     line = LineSearch(policy, before, start, direction, n_earlier)

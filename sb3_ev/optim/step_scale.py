@@ -16,7 +16,7 @@ _N_SPREADS = 12
 _RARE = 10.0
 #: The size of a rare reward's advantages keeps this share at each update.
 _RARE_MEMORY = 0.995
-#: A batch in which that reward recurs gets up to so many budgets.
+#: A batch with that reward gets up to so many budgets.
 _RARE_BUDGETS = 4.0
 #: The first time, it holds for this share of the planned steps. One that never comes again must not end learning.
 _FIRST_WAIT = 0.15
@@ -60,7 +60,7 @@ class StepScale(Numbers):
             self.rare_spread = spread
             # Siblings that all meet a rare loss have no advantage from it, so the rewards' own spread counts too.
             self.rare_std = max(self.rare_std, std, spread)
-            return min((std / spread) ** 2, 1.0 if is_first else _RARE_BUDGETS)
+            return _RARE_BUDGETS * min((std / spread) ** 2, 1)
         if not std:
             return 0.0
         self.usual_std = memory * (self.usual_std or std) + (1 - memory) * std

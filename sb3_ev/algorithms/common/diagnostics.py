@@ -1,8 +1,11 @@
 """This module tells why a run may not be learning, by two metrics and by warnings that name the cure."""
 
+import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import takewhile
+from traceback import walk_stack
 
 import numpy as np
 import torch
@@ -39,7 +42,13 @@ class WarnOnce(set[str]):
         for message in messages:
             if message not in self:
                 self.add(message)
-                warnings.warn(message, stacklevel=4)
+                warnings.warn(message, stacklevel=_depth_in_package() + 1)
+
+
+def _depth_in_package() -> int:
+    """Count the frames between the caller and the user's own code, which a warning is to point at."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe(1))]
+    return len(list(takewhile(lambda name: name.startswith("sb3_ev."), modules)))
 
 
 def metrics(policy: Policy, steps: Episodes) -> dict[str, float]:

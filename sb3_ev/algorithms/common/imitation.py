@@ -17,9 +17,10 @@ from torch import Tensor
 from sb3_ev.evaluation.actors import Actor
 from sb3_ev.optim import optimizers
 from sb3_ev.optim.unit_steps import Scaling, step_in_units
-from sb3_ev.policies.distributions import ActionDistributions
 from sb3_ev.policies.episodes import Episodes, as_tensors, join_observations, map_observations
+from sb3_ev.policies.evaluation import evaluate_actor, evaluate_in_chunks, release_distribution
 from sb3_ev.policies.fast_sampling import make_sampler
+from sb3_ev.policies.initialization import can_forget_actions
 from sb3_ev.policies.kinds import Policy, is_maskable, is_recurrent
 from sb3_ev.policies.spaces import action_units, choice_counts
 from sb3_ev.rollout.collector import action_clipper
@@ -28,11 +29,13 @@ from sb3_ev.support.checks import check_finite
 
 #: A Gaussian's std becomes this share of the size of the rule's actions.
 NOISE = 0.2
-#: A discrete policy keeps about this probability for a choice at random, shared between the action's dimensions.
-_SMOOTHING = 0.1
+#: A discrete policy is left with about this probability for the rule's action.
+_RULE_PROBABILITY = 0.7
+_SHRINKING = 0.9
+_MOST_SHRINKINGS = 40
 #: A fit takes Adam's steps on so many rows each, with a rate that falls to zero.
 _BATCH_ROWS = 256
-_N_EPOCHS = 40
+_N_EPOCHS = 16
 _LEAST_STEPS = 200
 _RATE = 1e-2
 #: A net for images or sequences is larger, and takes this share of the rate.
@@ -142,15 +145,25 @@ def fit(policy: Policy, parameters: Sequence[Tensor], steps: Episodes, scalings:
     optimizers.fuse(optimizer, policy.device)
     n_steps = max(_N_EPOCHS * len(steps.actions) // _BATCH_ROWS, _LEAST_STEPS)
     rate = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, n_steps)
-    smoothing = _SMOOTHING / math.prod(policy.action_space.shape or ())
     with torch.enable_grad():
         for _ in range(n_steps):
-            batch = _draw(policy, steps)
-            distributions = ActionDistributions(policy, batch)
-            likelihood = distributions.log_probs.sum() + smoothing * distributions.mean_log_probs()
-            optimizers.descend("policy", -likelihood / len(batch.actions), parameters)
+            log_probs, _ = evaluate_actor(policy, _draw(policy, steps))
+            optimizers.descend("policy", -log_probs.mean(), parameters)
             step_in_units(optimizer, scalings)
             rate.step()
+    if not isinstance(policy.action_space, spaces.Box) and can_forget_actions(policy):
+        _soften(policy, Episodes.join([_draw(policy, steps) for _ in range(4)]))
+    release_distribution(policy)
+
+
+@torch.no_grad()
+def _soften(policy: Policy, steps: Episodes) -> None:
+    """Shrink the logits. The likeliest action stays, and the noise goes to those that the rule takes nearby."""
+    for _ in range(_MOST_SHRINKINGS):
+        if evaluate_in_chunks(policy, steps).log_probs.exp().mean() <= _RULE_PROBABILITY:
+            return
+        for parameter in policy.action_net.parameters():
+            parameter.mul_(_SHRINKING)
 
 
 def _draw(policy: Policy, steps: Episodes) -> Episodes:

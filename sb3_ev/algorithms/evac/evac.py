@@ -142,7 +142,9 @@ class EVAC(ActorCritic):
         segments = batch.segments
         n_steps = len(segments.rewards)
         clock = self._clock(n_steps)
-        update = EVACUpdate(self._network, self._roles, recipe, segments, self._recent.segments, self._batch_steps())
+        update = EVACUpdate(
+            self._network, self._roles, recipe, segments, self._recent.segments, self._batch_steps(), self._units
+        )
 
         with (
             self._computing(n_steps, self.sampling_path),
@@ -168,7 +170,7 @@ class EVAC(ActorCritic):
             pull = recipe.bound_pull * (not self._came_trained)
             budget = self._kl_budget(clock, n_steps, share)
             with self._limiting_std(clock):
-                metrics = update.step_policy(weights, ent_coef, barrier, pull, self._units, budget)
+                metrics = update.step_policy(weights, ent_coef, barrier, pull, budget, self.step_scale.was_rare)
             self.input_units.follow(self._network, recipe.range_floor)
 
         # 4. The batch joins the recent steps. Values that their rewards rule out start again from zero.

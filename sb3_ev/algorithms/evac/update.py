@@ -38,6 +38,7 @@ class EVACUpdate:
 
     :ivar replay: the steps of earlier batches
     :ivar usual_steps: those of a scheduled batch
+    :ivar units: those of a Gaussian's actions, if they are known
     """
 
     policy: Policy
@@ -46,6 +47,7 @@ class EVACUpdate:
     batch: Segments
     replay: Segments | None
     usual_steps: int
+    units: np.ndarray | None
     gradient_path: str = NO_EPISODE_GRADIENTS
 
     def fit_values(self, criterion: Criterion, vf_coef: float, gamma: float, limit: RewardLimit) -> None:
@@ -72,7 +74,7 @@ class EVACUpdate:
             fit.step(Segments.join([sample, *earlier]))
 
     def step_policy(
-        self, weights: np.ndarray, ent_coef: float, barrier: float, pull: float, units: np.ndarray | None, budget: float
+        self, weights: np.ndarray, ent_coef: float, barrier: float, pull: float, budget: float, is_rare: bool
     ) -> dict[str, float]:
         """Take the step, and return its metrics.
 
@@ -94,8 +96,10 @@ class EVACUpdate:
         n_earlier = n_rows - len(weights)
         weights = np.append(weights / len(weights), np.zeros(n_earlier))
         objective = score_objective(weights, np.full(n_rows, ent_coef / n_rows), barrier)
-        objective = with_bound_pull(objective, self.policy.action_space, pull / n_rows, units)
-        step = natural_step(self.policy, parameters, steps, objective, self.recipe, n_earlier, sample, units)
+        objective = with_bound_pull(objective, self.policy.action_space, pull / n_rows, self.units)
+        step = natural_step(
+            self.policy, parameters, steps, objective, self.recipe, n_earlier, sample, self.units, is_rare
+        )
         return {"train/kl": step.take(budget), "train/gradient_norm": step.gradient_norm}
 
     @cached_property

@@ -16,6 +16,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from sb3_ev.algorithms.common import schedules
 from sb3_ev.algorithms.common.recipe import RecipeValues
 from sb3_ev.algorithms.common.schedules import Clock
+from sb3_ev.algorithms.evpg.anchors import renewed
 from sb3_ev.algorithms.evpg.baseline_fit import BaselineFit
 from sb3_ev.algorithms.evpg.batches import EpisodeBatches
 from sb3_ev.algorithms.evpg.optimizer_update import OptimizedBaseline, OptimizerUpdate
@@ -29,6 +30,7 @@ from sb3_ev.gradients.scores import Scores
 from sb3_ev.optim import optimizers
 from sb3_ev.optim.natural import NaturalStep, natural_step, score_objective, with_bound_pull
 from sb3_ev.policies.episodes import Episodes
+from sb3_ev.policies.evaluation import with_new_actions
 from sb3_ev.policies.noise import std_within_range
 from sb3_ev.policies.values import ValueFunction
 from sb3_ev.rollout.envs.resets import allows_early_resets
@@ -42,7 +44,8 @@ _MEASURED_EVERY = 4
 class EpisodicAlgorithm(EpisodeBatches):
     """The algorithm plays K episodes, then takes one step. ``Reinforce`` documents the arguments."""
 
-    _unsaved = (*EpisodeBatches._unsaved, "_schedule_source", "_baseline_fit")
+    _unsaved = (*EpisodeBatches._unsaved, "_schedule_source", "_baseline_fit", "_anchors")
+    _anchors: Episodes | None = None
     #: The latest update held the std under this share of the actions' unit.
     _std_ceiling: float | None = None
 
@@ -204,6 +207,7 @@ class EpisodicAlgorithm(EpisodeBatches):
         self._std_ceiling = recipe.first_ceiling * schedules.std_ceiling(recipe, recipe.ceiling_power * falls, clock)
         with std_within_range(self._network, self._std_ceiling, ceiling_before, self._units):
             metrics["train/kl"] = step.take(self._kl_budget(clock, len(weights), share))
+        self._anchors = renewed(self._anchors, batch.episodes, self._network) if recipe.anchor_states else None
         return metrics
 
     def _natural_direction(
@@ -222,10 +226,24 @@ class EpisodicAlgorithm(EpisodeBatches):
         has_barrier = not (self._came_trained or self._is_given("ent_coef"))
         barrier = scale * recipe.log_barrier * clock.decay(recipe.final_annealing) * has_barrier
         pull = scale * recipe.bound_pull * (not self._came_trained)
-        objective = score_objective(weights, bonus * batch.discounts, barrier * len(weights))
+        steps = batch.episodes
+        if self._anchors is not None:
+            steps = Episodes.join([steps, with_new_actions(policy, self._anchors)])
+        padding = np.zeros(len(steps.actions) - len(weights))
+        bonuses = np.append(bonus * batch.discounts, padding)
+        objective = score_objective(np.append(weights, padding), bonuses, barrier * len(weights))
         objective = with_bound_pull(objective, self.action_space, pull, self._units)
         parameters = optimizers.trainable(optimizers.owned(policy.optimizer))
-        return natural_step(policy, parameters, batch.episodes, objective, recipe, units=self._units)
+        return natural_step(
+            policy,
+            parameters,
+            steps,
+            objective,
+            recipe,
+            len(padding),
+            units=self._units,
+            is_rare=self.step_scale.was_rare,
+        )
 
     def _fit_baseline(self, batch: Batch, scores: Scores, estimate: Estimate) -> dict[str, float]:
         optimized = self._optimized_baseline()
@@ -333,6 +351,7 @@ class EpisodicAlgorithm(EpisodeBatches):
         super()._sync_parameters(steps)
         if set(self._roles.everything) != known:
             self._baseline_fit = BaselineFit()
+            self._anchors = None
         optimizer = self._network.optimizer
         # One that has a new parameter was made after the change, and holds what its author meant it to.
         is_old = known.issuperset(optimizers.owned(optimizer))
@@ -353,6 +372,7 @@ class EpisodicAlgorithm(EpisodeBatches):
     def _attach(self, env: VecEnv, fresh: bool) -> None:
         super()._attach(env, fresh)
         self._baseline_fit = BaselineFit()
+        self._anchors = None
 
     def _setup_warnings(self) -> list[str]:
         assert self._collector is not None

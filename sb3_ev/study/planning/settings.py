@@ -224,7 +224,10 @@ def _takers(key: str, value: object, running: list[str], origins: Origins) -> se
 
 def _recipe_takers(changes: Settings, running: list[str]) -> set[str]:
     """Return the families whose recipes have all the keys, since the changes belong together."""
-    keys = {family: ALGORITHMS[family]._recipe_class().record().keys() - {"version"} for family in (*running, LEAD)}
+    keys = {
+        family: ALGORITHMS[family]._recipe_class.with_changes(None).record().keys() - {"version"}
+        for family in (*running, LEAD)
+    }
     takers = {family for family in keys if changes.keys() <= keys[family]}
     if takers & set(running):
         return takers

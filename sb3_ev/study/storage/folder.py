@@ -59,7 +59,9 @@ class StudyFolder:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path).expanduser()
         self.ignored: set[Path] = set()
-        recipes = {algo: (each.__name__, each._recipe_class().record()) for algo, each in ALGORITHMS.items()}
+        recipes = {
+            algo: (each.__name__, each._recipe_class.with_changes(None).record()) for algo, each in ALGORITHMS.items()
+        }
         self._today = migrations.Today(recipes, methods.ours(), TASK_KEYS, canonicalize)
 
     def exists(self) -> bool:
