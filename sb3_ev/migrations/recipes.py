@@ -25,11 +25,11 @@ _UNRECORDED: Mapping[str, Values] = {
     "EVPG": {**_FIRST_STEP, "kl_decay": 0.25, "std_memory": 0.9},
     "EVAC": {**_FIRST_STEP, "replay_steps": 6000, "replayed_share": 1.5, "value_input_damping": 0.3},
 }
-#: For a key that a stored record lacks, the value that does what its version did.
-_BEFORE_ADDED: Mapping[str, Values] = {
-    "EVPG": {"scale_observations": False, "random_walk": False, "anchor_states": False},
-    "EVAC": {"anneal_std": False, "pull_means": False, "entropy_bonus": 0.04},
-    "EVQ": {"std_power": 1.0, "sample_rounds": 1, "plan_batches": 0, "young_batches": 0},
+#: For each key, this has the version that added it, and the value that does what earlier versions did.
+_ADDED: Mapping[str, Mapping[str, tuple[int, float]]] = {
+    "EVPG": {"scale_observations": (2, False), "random_walk": (3, False), "anchor_states": (3, False)},
+    "EVAC": {"entropy_bonus": (2, 0.04), "anneal_std": (3, False), "pull_means": (3, False)},
+    "EVQ": {"std_power": (2, 1.0), "sample_rounds": (2, 1), "plan_batches": (3, 0), "young_batches": (3, 0)},
 }
 _RENAMED = {
     "gaussian_kl": "first_kl",
@@ -52,9 +52,8 @@ def upgraded_record(algorithm: str, record: Values | None, arguments: Mapping[st
         record = {"version": 1, **_UNRECORDED[family]}
         if family == "EVAC" and arguments.get("ent_coef") is not None:
             record = {**record, "log_barrier": 0.0}
-    values = record
-    if record["version"] < today["version"]:
-        values = _renamed({**_BEFORE_ADDED[family], **record}, record)
+    before_added = {key: value for key, (version, value) in _ADDED[family].items() if record["version"] < version}
+    values = _renamed({**before_added, **record}, record)
     return {key: values.get(key, default) for key, default in today.items()}
 
 

@@ -6,7 +6,7 @@ import torch
 from toys import Toy, actor_parameters, brute_force
 
 from sb3_ev import EVPG, a2c, evm, evs, evv
-from sb3_ev.algorithms.evpg.natural_update import FitMemory, FittedBaseline
+from sb3_ev.algorithms.evpg.baseline_fit import BaselineFit
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.policies.values import ValueFunction
 
@@ -19,9 +19,10 @@ def fitted(criterion, group_size, n_fits=40):
     policy = model.policy
     estimator = model._estimator()
     batch = estimator.batch(buffer.episodes(policy.device), buffer.returns, buffer.times, buffer.groups)
-    baseline = FittedBaseline(criterion, ValueFunction(policy, model._roles.baseline), FitMemory(), model._recipe)
+    function = ValueFunction(policy, model._roles.baseline)
+    baseline = BaselineFit()
     for _ in range(n_fits):
-        baseline.fit(estimator, batch, Scores(policy, batch.episodes))
+        baseline.fit(function, criterion, estimator, batch, Scores(policy, batch.episodes), model._recipe)
     values, log_probs, _ = policy.evaluate_actions(batch.episodes.observations, batch.episodes.actions)
     n_steps = len(values)
     scores = brute_force(log_probs, actor_parameters(policy), torch.ones(n_steps), [1] * n_steps).double()

@@ -6,14 +6,12 @@ import torch
 from toys import Toy
 
 from sb3_ev import EVAC
-from sb3_ev.algorithms.evac.recipe import EVACRecipe
 from sb3_ev.optim.gauss_newton import SecondLoss, ValueFit
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.values import ValueFunction
 from sb3_ev.rollout.storage.segments import Segments
 
 N = 60
-EXACT = {"value_input_damping": 1e-6, "value_output_damping": 1e-6, "value_step_share": 1}
 rng = np.random.default_rng(0)
 INPUTS = (rng.normal(size=(N, 3)) @ rng.normal(size=(3, 3)) + 2).astype(np.float32)
 TARGETS, WEIGHTS = np.square(INPUTS).sum(1) + rng.normal(size=N), rng.exponential(size=N) ** 2
@@ -22,13 +20,15 @@ TARGETS, WEIGHTS = np.square(INPUTS).sum(1) + rng.normal(size=N), rng.exponentia
 @pytest.fixture(autouse=True)
 def unbounded_line_search(monkeypatch):
     monkeypatch.setattr("sb3_ev.optim.gauss_newton._FURTHEST", 100)
+    monkeypatch.setattr("sb3_ev.optim.gauss_newton._STEP_SHARE", 1)
 
 
-def fitted(n_steps, second=None, **changes):
+def fitted(n_steps, second=None, shift_values=True):
     policy = EVAC("MlpPolicy", Toy(), policy_kwargs={"net_arch": []}).policy
     function = ValueFunction(policy, list(policy.value_net.parameters()))
     sample = Segments(Episodes(torch.as_tensor(INPUTS), torch.zeros(N), [1] * N), np.zeros(N, bool), TARGETS)
-    fit = ValueFit(function, EVACRecipe(**EXACT | changes), 0.9, 0.95, second)
+    function.can_shift = shift_values
+    fit = ValueFit(function, 0.9, 0.95, 1e-6, 0.1, second)
     for _ in range(n_steps):
         fit.step(sample)
     return function(sample.rows).detach().numpy()
@@ -44,8 +44,9 @@ def test_one_undamped_step_is_least_squares(shift_values):
     np.testing.assert_allclose(fitted(1, shift_values=shift_values), least_squares(np.ones(N)), atol=0.01)
 
 
-def test_a_step_goes_its_share_of_the_way():
-    found = fitted(1, shift_values=False, value_step_share=0.25)
+def test_a_step_goes_its_share_of_the_way(monkeypatch):
+    monkeypatch.setattr("sb3_ev.optim.gauss_newton._STEP_SHARE", 0.25)
+    found = fitted(1, shift_values=False)
     np.testing.assert_allclose(found, least_squares(np.ones(N)) / 4, atol=0.01)
 
 

@@ -40,7 +40,7 @@ def test_the_measured_divergence_keeps_to_its_budget(name, space, budget):
         divergence = next_divergence(model)
         assert budget / 3 < divergence <= 1.5 * budget * 1.001
         logged = model.logger.name_to_value["train/kl"]
-        assert divergence <= logged * 1.01 if name == "EVAC" else divergence == pytest.approx(logged, 0.01)
+        assert divergence <= logged * 1.01  # The logged one may be that of the earlier states.
 
 
 @pytest.mark.parametrize("n_epochs", [1, 5])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,11 +35,15 @@ from sb3_ev.policies import initialization
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.noise import std_within_range
 from sb3_ev.rollout.envs.steppers import Info
+from sb3_ev.rollout.storage.returns import terms_behind
+from sb3_ev.rollout.storage.segments import Segments
 
 #: Advantages need some steps to look ahead, however many environments play.
 _LEAST_STEPS_PER_ENV = 8
 #: Groups that have left a batch without siblings draw a warning after so many updates.
 _GROUP_PATIENCE = 4
+#: The value net's targets lose this share of the siblings' luck. The rest teaches it what all siblings have in common.
+_LUCK_SHARE = 0.8
 
 
 class EVAC(ActorCritic):
@@ -139,28 +144,28 @@ class EVAC(ActorCritic):
         """Take one update from the steps in ``rollout_buffer``."""
         batch = self._batch_to_train_on()
         recipe = self._recipe
-        segments = batch.segments
-        n_steps = len(segments.rewards)
+        n_steps = len(batch.advantages)
         clock = self._clock(n_steps)
+
+        # 1. The advantages are GAE's, from the value net that played, less the luck that their siblings show.
+        advantages, segments = self._without_siblings(batch)
+        std = float(advantages.std())
+        share = self.step_scale.budget_share(batch.segments.rewards, std, self._known_life(), recipe.std_memory)
+        weights = standardized(advantages, batch.values)
+        explores = self._seeks_novelty(batch, clock)
+        if explores:
+            decay = self.gamma * self.gae_lambda
+            weights = with_novelty(weights, self._network, batch.segments, self._recent.segments, decay)
+            share = 1.0
+
         update = EVACUpdate(
             self._network, self._roles, recipe, segments, self._recent.segments, self._batch_steps(), self._units
         )
-
         with (
             self._computing(n_steps, self.sampling_path),
             self._standardizing(segments.rows),
             rolled_back_on_error(self._roles.baseline),
         ):
-            # 1. The advantages are GAE's, from the value net that played, less what their siblings have in common.
-            advantages = self._without_siblings(batch)
-            std = float(advantages.std())
-            share = self.step_scale.budget_share(segments.rewards, std, self._known_life(), recipe.std_memory)
-            weights = standardized(advantages, batch.values)
-            explores = self._seeks_novelty(batch, clock)
-            if explores:
-                weights = with_novelty(weights, self._network, segments, update.replay, self.gamma * self.gae_lambda)
-                share = 1.0
-
             # 2. The value net takes Gauss-Newton steps on the batch and on recent steps.
             update.fit_values(resolve_criterion(self.criterion), self.vf_coef, self.gamma, self.reward_limit)
 
@@ -189,12 +194,17 @@ class EVAC(ActorCritic):
         self._report_path("gradient_path", update.gradient_path)
         self._finish_update(clock, metrics, segments.rows)
 
-    def _without_siblings(self, batch: TrainingBatch) -> np.ndarray:
+    def _without_siblings(self, batch: TrainingBatch) -> tuple[np.ndarray, Segments]:
+        """Return what the siblings leave of the advantages, and the segments with most of that luck off their rewards.
+
+        The value net would otherwise spend itself on luck that is cancelled anyway.
+        """
+        segments = batch.segments
         if self._group_size_in_use() == 1:
-            return batch.advantages
+            return batch.advantages, segments
         times, groups = batch.rollout.times_and_groups()
         advantages = torch.as_tensor(batch.advantages)
-        left = self.siblings.subtraction(times, groups)(advantages)
+        left = self.siblings.subtraction(times, groups)(advantages).numpy()
         self.siblings.update(advantages, times, groups)
         self.logger.record("train/group_size", self.group_size)
         problem = self._starts and self._starts.obstacle
@@ -202,7 +212,8 @@ class EVAC(ActorCritic):
             problem = "no batch holds two siblings. Raise n_steps, or leave it at None"
         if problem:
             self._warn([f"group_size={self.group_size} takes no noise out: {problem}. Or set group_size=1."])
-        return left.numpy()
+        luck = terms_behind(batch.advantages - left, segments.lengths, self.gamma * self.gae_lambda)
+        return left, replace(segments, rewards=segments.rewards - _LUCK_SHARE * luck)
 
     # Schedules
 

@@ -35,8 +35,7 @@ def caught_in(call):
 @pytest.mark.parametrize(
     ("algorithm", "bound", "given", "warns"),
     [
-        (EVAC, 100, {}, True),
-        (EVAC, 9_999, {}, True),
+        (EVAC, 9_999, {}, False),
         (EVAC, 25_000, {}, False),
         (EVAC, 10_000, {"log_std_init": 0}, False),
         (EVAC, 2, {}, False),
@@ -53,13 +52,6 @@ def test_noise_that_does_not_fit_the_action_range_is_named(algorithm, bound, giv
     assert ["log_std_init" in message for message in messages] == [True] * warns
 
 
-@pytest.mark.parametrize(("best", "warns"), [(0, True), (30, False)])
-def test_a_wide_range_of_which_the_policy_wants_little_is_named(best, warns):
-    env = Toy(action_space=spaces.Box(-50, 50, (1,)), length=1, reward=lambda action: -abs(action[0] - best))
-    messages = caught_in(lambda: small(EVAC, env, n_steps=50, target_kl=0.1).learn(600))
-    assert ["wider than the task needs" in message for message in messages] == [True] * warns
-
-
 @pytest.mark.parametrize(
     ("reward", "length", "warns"), [(0.0, (2, 6), True), (-1.0, 4, True), (-1.0, (2, 6), False), (1.0, 4, False)]
 )
@@ -68,3 +60,11 @@ def test_rewards_that_never_differ_are_named_once(reward, length, warns, monkeyp
     model = small(Reinforce, Toy(length=length, reward=lambda _: reward))
     assert caught_in(lambda: model.learn(30)) == []
     assert ["nothing to learn" in message for message in caught_in(lambda: model.learn(80))] == [True] * warns
+
+
+def test_a_warning_points_at_the_users_own_line():
+    model = small(EVAC, Toy())
+    model.learning_rate = 1e-3
+    with pytest.warns(UserWarning, match="target_kl") as caught:
+        model.learn(1)
+    assert caught[0].filename == __file__

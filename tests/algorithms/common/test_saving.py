@@ -166,7 +166,7 @@ def test_a_model_of_format_2_opens_whole_and_trains(algorithm, settings):
     model = algorithm.load(RELEASED / f"model-format-2-{name}.zip", "CartPole-v1")
     values, log_probs, _ = model.policy.evaluate_actions(torch.full((1, 4), 0.1), torch.ones(1))
     found = {"value": values.item(), "log_prob": log_probs.item()}
-    found |= {"steps_learned": model._steps_learned, "usual_spread": model._usual_advantage_std}
+    found |= {"steps_learned": model._steps_learned, "usual_spread": model.step_scale.usual_std}
     if algorithm is EVPG:
         found["sibling_squares"] = model.siblings.squares.sum()
     assert found == pytest.approx(json.loads((RELEASED / "model-format-2.json").read_text())[name], 1e-5)
@@ -182,12 +182,12 @@ def test_a_model_of_format_3_and_its_replay_open_whole_and_train():
         "value": model.policy.predict_values(torch.full((1, 3), 0.1)).item(),
         "q": model.q_net.in_reward_units(model.q_net.values(Query.of([torch.full((1, 4), 0.1)]))).item(),
         "feature_mean": model.feature_statistics.mean.sum().item(),
-        "plan_done": model._plan_done,
+        "plan_done": model._share_done,
         "replayed_rewards": model.replay_buffer.rows.rewards.sum(),
     }
     assert found == pytest.approx(json.loads((RELEASED / "model-format-3.json").read_text()), 1e-5)
-    assert (model.critic_arch, model._recipe.fit_steps, model._recipe.gaussian_kl) == ([8], 2, 0.27)
-    assert (model._recipe.std_warmup, model._recipe.std_power, model._recipe.sample_rounds) == (0, 1, 1)
+    assert (model.critic_arch, model._recipe.fit_steps, model._recipe.first_kl) == ([8], 2, 0.27)
+    assert (model._recipe.std_power, model._recipe.sample_rounds) == (1, 1)
     assert model.learn(1, reset_num_timesteps=False).logger.name_to_value["train/kl"] > 0
 
 
@@ -204,3 +204,26 @@ def test_a_model_of_format_4_and_a_replay_of_format_2_open_whole_and_train():
     # Seven steps of the fourth batch were played before the save.
     assert model.learn(1, reset_num_timesteps=False).num_timesteps == 80
     assert model.logger.name_to_value["train/kl"] > 0
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "settings", "recipe"),
+    [
+        (EVAC, {"novelty": False, "restarts": False}, {"first_kl": 0.03, "bound_pull": 0, "ceiling_power": 0.5}),
+        (EVQ, {"critic_arch": [8]}, {"first_kl": 0.22, "discrete_kl_share": 0.5, "trusted_steps": 100}),
+        (EVPG, {"step": "natural", "group_size": 2, "discount_steps": True}, {"first_batch": 360, "random_walk": 0}),
+    ],
+)
+def test_a_model_of_the_first_release_opens_whole_and_trains(algorithm, settings, recipe):
+    folder = RELEASED / "release-0.1.0"
+    expected = json.loads((folder / "expected.json").read_text())
+    model = algorithm.load(folder / algorithm.__name__.lower(), "Pendulum-v1")
+    values, log_probs, _ = model.policy.evaluate_actions(torch.full((1, 3), 0.1), torch.ones(1, 1))
+    found = {"value": values.item(), "log_prob": log_probs.item(), "steps_learned": model._steps_learned}
+    assert found == pytest.approx(expected[algorithm.__name__.lower()], 1e-5)
+    assert {key: getattr(model, key) for key in settings} == settings
+    assert {key: getattr(model._recipe, key) for key in recipe} == recipe
+    if algorithm is EVQ:
+        model.load_replay_buffer(folder / "replay")
+        assert model.replay_buffer.rows.rewards.sum() == pytest.approx(expected["replayed_rewards"])
+    assert model.learn(1, reset_num_timesteps=False).logger.name_to_value["train/kl"] > 0

@@ -175,7 +175,7 @@ def test_log_interval_includes_the_last_update(tmp_path, log_interval, steps):
 
 
 def test_the_console_shows_the_first_and_last_updates_and_few_between(capsys, monkeypatch):
-    monkeypatch.setattr("sb3_ev.algorithms.common.log_throttle.CONSOLE_SECONDS", 1e6)
+    monkeypatch.setattr("sb3_ev.algorithms.common.logs.CONSOLE_SECONDS", 1e6)
     fixed(verbose=1).learn(200)
     printed = capsys.readouterr().out
     assert [line.split()[-2] for line in printed.splitlines() if "n_updates" in line] == ["1", "20"]

@@ -22,7 +22,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from toys import TINY, VECTOR, Counter, Masked, Recall, Toy, Watch, actor_parameters, assert_close, flat, weights
 
 from sb3_ev import EVAC, EVPG, GradientVarianceCallback, Reinforce, evs
-from sb3_ev.algorithms.evac.novelty import shows_success
+from sb3_ev.algorithms.evac.novelty import steps_since_success
 from sb3_ev.rollout.storage.segments import Segments
 
 IMAGE = spaces.Box(0, 255, (36, 36, 3), np.uint8)
@@ -246,9 +246,22 @@ class Ladder(gym.Env):
         return np.float32([self.height]), float(self.height == 20), self.height == 20, self.time == 40, {}
 
 
-def test_novelty_finds_a_reward_out_of_chances_reach():
-    assert mean_reward(small(Ladder(), n_steps=200, novelty=True, stats_window_size=20).learn(6000)) > 0.8
-    assert small(Ladder()).learn(1).logger.name_to_value["train/exploring"] == 0
+@pytest.mark.parametrize("novelty", [True, None])
+def test_novelty_finds_a_reward_out_of_chances_reach(novelty):
+    assert mean_reward(small(Ladder(), n_steps=200, novelty=novelty, stats_window_size=20).learn(6000)) > 0.8
+    assert small(Ladder(), novelty=False).learn(1).logger.name_to_value["train/exploring"] == 0
+
+
+def test_the_defaults_do_not_stand_still_on_the_cliff():
+    model = EVAC("MlpPolicy", gym.make("CliffWalking-v1", max_episode_steps=200), stats_window_size=10, seed=0)
+    assert mean_reward(model.learn(15_000)) > -60
+
+
+def test_a_task_whose_penalties_have_been_avoided_is_left_solved():
+    model = small(env := Toy(reward=lambda _: -float(env.n_steps == 5)))
+    explored = []
+    model.learn(320, Watch(batch=lambda _: explored.append(model.logger.name_to_value["train/exploring"])))
+    assert explored == [0] * 10
 
 
 @pytest.mark.parametrize(
@@ -263,7 +276,7 @@ def test_novelty_finds_a_reward_out_of_chances_reach():
     ],
 )
 def test_what_counts_as_a_success(rewards, goes_on, expected):
-    assert shows_success(Segments(None, np.array([goes_on]), np.array(rewards))) == expected
+    assert steps_since_success(5, Segments(None, np.array([goes_on]), np.array(rewards)), 1) == (0 if expected else 8)
 
 
 def test_novelty_waits_for_each_environments_steps_and_not_for_their_sum():
@@ -331,7 +344,7 @@ def test_the_criterion_moves_only_the_value_net():
         return evs(estimate)
 
     criteria = ("a2c", "evv", "evs", custom)
-    settings = {"n_steps": 200, "recipe": {"fresh_advantages": False}}
+    settings = {"n_steps": 200}
     models = [small(Toy(length=999), criterion=criterion, **settings).learn(1) for criterion in criteria]
     assert all(flat(actor_parameters(model.policy)).equal(flat(actor_parameters(models[0].policy))) for model in models)
     assert len({weights(model).sum().item() for model in models[:3]}) == 3

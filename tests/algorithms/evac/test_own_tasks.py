@@ -12,12 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.policies import ActorCriticPolicy
-from toys import Counter, Toy, Watch, actor_parameters, assert_close, flat, frozen_copy, small
+from toys import Counter, Toy, Wager, Watch, actor_parameters, assert_close, flat, frozen_copy, small
 
 from sb3_ev import EVAC, EVQ
-from sb3_ev.algorithms.common.reward_limit import reward_limit
+from sb3_ev.algorithms.common.reward_limit import RewardLimit
 from sb3_ev.algorithms.evac.recent_steps import RecentSteps
-from sb3_ev.algorithms.evac.recipe import EVACRecipe
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.rollout.storage.segments import Segments
 
@@ -132,37 +131,57 @@ def test_a_bonus_cannot_raise_the_noise_past_the_range():
     ],
 )
 def test_the_limit_on_rewards(batches, limit):
-    records = ()
+    found = RewardLimit()
     for rewards in batches:
-        found, records = reward_limit(np.array(rewards, float), records, 1000)
-    assert found == limit
+        found.add(np.array(rewards, float))
+    assert found.limit == limit
 
 
 @both
-def test_a_freak_reward_is_named_and_counts_as_the_limit(algorithm):
-    env, seen = Toy(length=99, reward=lambda _: -1e30 if env.n_steps == 15 else 1.0), []
-    with pytest.warns(UserWarning, match="over 1000 times the usual size"):
-        small(algorithm, env).learn(30, Watch(batch=lambda buffer: seen.append(buffer.rewards.min())))
-    assert seen == [1, -1000, 1]
+def test_a_freak_reward_is_kept_whole_and_spoils_no_net(algorithm):
+    env = Toy(length=1, reward=lambda action: -1e30 if env.n_steps == 25 else float(action))
+    model = small(algorithm, env, n_steps=20)
+    seen = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model.learn(1600, Watch(batch=lambda buffer: seen.append(buffer.rewards.min())))
+    assert min(seen) == np.float32(-1e30)
+    assert abs(model.policy.predict_values(torch.zeros(1, 3)).item()) < 1000
+
+
+@pytest.mark.parametrize(("usual", "rare", "period", "expected"), [(1, -10_000, 1000, 0), (-1, 5000, 500, 1)])
+def test_a_rare_large_reward_outweighs_the_many_small_ones(usual, rare, period, expected):
+    model = EVAC("MlpPolicy", Wager(usual, rare, period), seed=0).learn(15_000)
+    assert Wager.share_of_bets(model) == pytest.approx(expected, abs=0.3)
+
+
+@both
+@pytest.mark.parametrize(("low", "high", "best", "tolerance"), [(0, 3200, 10, 6), (20_000, 80_000, 60_000, 6000)])
+def test_the_policy_finds_an_action_in_any_range(algorithm, low, high, best, tolerance):
+    def make():
+        return Toy(action_space=spaces.Box(low, high, (1,)), length=10**9, reward=lambda a: -abs(float(a[0]) - best))
+
+    model = small(algorithm, make_vec_env(make, 2), n_steps=50, gamma=0.5).learn(4000)
+    assert model.predict(np.zeros(3), deterministic=True)[0] == pytest.approx(best, abs=tolerance)
+    assert len({each.np_random.random() for each in model.env.get_attr("unwrapped")}) == 2
 
 
 def test_the_values_recover_once_huge_rewards_have_left_the_replay():
     env = Toy(length=99, reward=lambda _: -1e7 if env.n_steps in (30, 90) else 1.0)
-    with pytest.warns(UserWarning, match="usual size"):
-        model = small(
-            EVAC, gym.wrappers.TimeLimit(env, 25), n_steps=50, gamma=0.99, recipe={"replay_steps": 150}
-        ).learn(500)
+    model = small(EVAC, gym.wrappers.TimeLimit(env, 25), n_steps=50, gamma=0.99, recipe={"replay_steps": 150}).learn(
+        500
+    )
     assert model.rollout_buffer.values == pytest.approx(100, rel=0.02)
 
 
 @given(n_envs=st.sampled_from([1, 64, 300]), batches_per_episode=st.integers(1, 12))
 def test_the_recent_steps_reach_back_to_the_last_episodes_ends(n_envs, batches_per_episode):
-    recipe, recent, n_steps = EVACRecipe(replay_steps=100), RecentSteps(), 8 * n_envs
+    least, recent, n_steps = 100, RecentSteps(), 8 * n_envs
     rows = Episodes(torch.zeros(n_steps, 1), torch.zeros(n_steps), [8] * n_envs)
     for index in range(1, 3 * batches_per_episode + 1):
         has_ends = index % batches_per_episode == 0
         recent = recent.after(
-            recipe, Segments(rows, np.zeros(n_envs, bool), np.full(n_steps, has_ends)), has_ends, n_envs
+            least, Segments(rows, np.zeros(n_envs, bool), np.full(n_steps, has_ends)), has_ends, n_envs
         )
         assert recent.segments.rewards.any() == (index >= batches_per_episode)
         assert len(recent.segments.rewards) <= max(104, (batches_per_episode + 2) * n_steps)
@@ -170,11 +189,11 @@ def test_the_recent_steps_reach_back_to_the_last_episodes_ends(n_envs, batches_p
 
 def test_recent_steps_that_do_not_fit_are_thinned_and_still_reach_back(monkeypatch):
     monkeypatch.setattr("sb3_ev.algorithms.evac.recent_steps._MOST_STEPS", 2000)
-    recipe, recent = EVACRecipe(replay_steps=100), RecentSteps()
+    least, recent = 100, RecentSteps()
     rows = Episodes(torch.zeros(400, 1), torch.zeros(400), [8] * 50)
     for index in range(1, 60):
         batch = Segments(rows, np.zeros(50, bool), np.full(400, index))
-        recent = recent.after(recipe, batch, index % 20 == 0, 50)
+        recent = recent.after(least, batch, index % 20 == 0, 50)
     assert len(recent.segments.rewards) <= 2008
     assert 40 in recent.segments.rewards
 
@@ -193,7 +212,7 @@ def test_a_large_batchs_logged_kl_is_that_of_all_its_steps():
 
 def test_a_large_batchs_gradient_is_that_of_all_its_steps():
     def gradient(first_batch):
-        recipe = {"first_batch": first_batch, "scale_observations": False, "fresh_advantages": False}
+        recipe = {"first_batch": first_batch, "scale_observations": False}
         return flat(
             each.grad for each in actor_parameters(small(EVAC, Toy(), n_steps=200, recipe=recipe).learn(1).policy)
         )
@@ -227,7 +246,7 @@ def test_a_policy_from_elsewhere_gets_no_bonus_and_short_steps_at_first():
     budget, bonus = first_update(False)
     assert bonus > 0
     assert first_update(True) == pytest.approx((budget * (200 / 20_000) ** 2, 0))
-    assert first_update(True, trusted_steps=0) == (budget, bonus)
+    assert first_update(True, trusted_steps=0) == (budget, 0)
 
 
 def test_fine_tuning_keeps_a_good_controller():

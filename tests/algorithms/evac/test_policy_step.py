@@ -7,29 +7,22 @@ from gymnasium import spaces
 from toys import Toy, Watch, actor_parameters, assert_close, flat, frozen_copy, small
 
 from sb3_ev import EVAC
-from sb3_ev.baseline.advantages import standardized
 
 RANGE = spaces.Box(-3, 3, (1,))
 
 
-@pytest.mark.parametrize("is_fresh", [True, False])
-def test_the_gradient_is_autograds_with_the_values_after_or_before_the_fit(is_fresh):
-    recipe = {"fresh_advantages": is_fresh, "anchor_states": False, "log_barrier": 0, "scale_observations": False}
+def test_the_gradient_is_autograds_with_the_values_that_played():
+    recipe = {"anchor_states": False, "log_barrier": 0, "scale_observations": False}
     model = small(EVAC, Toy(length=1), n_steps=50, ent_coef=0, recipe=recipe).learn(50)
     before = frozen_copy(model.policy).requires_grad_()
     buffer = model.learn(50).rollout_buffer
     observations, actions = torch.tensor(buffer.observations[:, 0]), torch.tensor(buffer.actions.ravel())
-    values = (model.policy if is_fresh else before).predict_values(observations).detach().flatten()
+    values = before.predict_values(observations).detach().flatten()
     advantages = actions - values  # The reward is the action, and each episode has one step.
     weights = (advantages - advantages.mean()) / advantages.std(correction=0)
     loss = -(weights * before.evaluate_actions(observations, actions)[1]).mean()
     expected = flat(torch.autograd.grad(loss, actor_parameters(before)))
     assert_close(flat(each.grad for each in actor_parameters(model.policy)), expected)
-
-
-@pytest.mark.parametrize(("clip", "expected"), [(0, [-0.5] * 4 + [2]), (1, [-0.3] * 4 + [1.2])])
-def test_advantages_are_cut_off_only_if_the_recipe_says_where(clip, expected):
-    assert standardized(np.array([1.0, 1, 1, 1, 6]), clip) == pytest.approx(expected)
 
 
 def test_batches_that_hold_no_reward_take_short_steps_beside_one_that_does():
@@ -41,7 +34,7 @@ def test_batches_that_hold_no_reward_take_short_steps_beside_one_that_does():
     assert budgets[-1] > 2 * np.median(budgets[:-1])
 
 
-def test_advantages_that_a_callback_has_set_are_not_computed_anew():
+def test_advantages_that_a_callback_has_set_are_learned_from():
     model = small(EVAC, Toy(length=1), n_steps=32, target_kl=0.1)
     model.learn(320, Watch(batch=lambda buffer: np.negative(buffer.advantages, out=buffer.advantages)))
     assert model.predict(np.zeros(3), deterministic=True)[0] == 0
@@ -50,7 +43,7 @@ def test_advantages_that_a_callback_has_set_are_not_computed_anew():
 def unpaid(recipe=(), **settings):
     """With no reward, the bonus raises the std as far as it may."""
     env = Toy(action_space=RANGE, reward=lambda _: 0.0)
-    return small(EVAC, env, target_kl=0.5, recipe={"age_steps": 100} | dict(recipe), **settings)
+    return small(EVAC, env, target_kl=0.5, recipe=dict(recipe), novelty=False, **settings)
 
 
 @pytest.mark.parametrize(
@@ -59,24 +52,24 @@ def unpaid(recipe=(), **settings):
         ({}, 3 * 0.06**0.25),
         ({"recipe": {"final_annealing": 0}}, 3 * 0.01**0.25),
         ({"ent_coef": 0.1}, 3),
-        ({"recipe": {"anneal_std": False}}, 3),
+        ({"recipe": {"ceiling_power": 0}}, 3),
         ({"policy_kwargs": {"log_std_init": np.log(30)}}, 30 * 0.06**0.25),
     ],
 )
-def test_the_std_ends_at_its_ceiling(settings, expected):
+def test_the_std_ends_at_its_ceiling(settings, expected, monkeypatch):
+    monkeypatch.setattr("sb3_ev.algorithms.common.schedules._AGE_STEPS", 100)
     assert unpaid(**settings).learn(100).policy.log_std.exp().item() == pytest.approx(expected, rel=1e-4)
 
 
-def test_a_frozen_std_stays_and_one_with_no_ceiling_runs_away():
+def test_a_frozen_std_stays():
     model = unpaid()
     model.policy.log_std.requires_grad_(False)
     assert model.learn(100).policy.log_std.exp().item() == pytest.approx(0.65 * 3)
-    assert unpaid({"limit_std": False}).learn(100).policy.log_std.exp().item() > 30
 
 
 @pytest.mark.parametrize("pulls", [True, False])
 def test_a_mean_that_is_far_outside_the_bounds_comes_back(pulls):
-    model = unpaid({"pull_means": pulls}, ent_coef=0).learn(10)
+    model = unpaid({"bound_pull": float(pulls)}, ent_coef=0).learn(10)
     model.policy.action_net.bias.data += 20
     mean = model.learn(200).policy.get_distribution(torch.zeros(1, 3)).mode().item()
     assert mean < 4 if pulls else mean > 19

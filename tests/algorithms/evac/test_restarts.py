@@ -11,7 +11,6 @@ from stable_baselines3.common.vec_env import VecNormalize
 from toys import TINY, Toy, Watch, weights
 
 from sb3_ev import EVAC
-from sb3_ev.policies.initialization import forget_actions
 
 ATTEMPT = 1000
 QUICK = {"attempt_steps": ATTEMPT, "log_barrier": 0}
@@ -50,7 +49,6 @@ def train(env, n_steps, diary=None, **settings):
         (Wages(1), True, 2250, [1000]),
         (Wages(1), True, 2000, []),  # No time for a second attempt.
         (Wages(1), False, 2250, []),
-        (Wages(1), None, 2250, []),
         (Wages(-1), True, 2250, [1000]),
         (Wages(1), True, 8250, [1000, 2000, 3000]),
     ],
@@ -103,10 +101,10 @@ def test_new_environments_get_the_best_attempt_and_a_new_count():
 
 @pytest.mark.parametrize(("given", "deviation"), [({}, 0.65 * 2), ({"log_std_init": -1}, np.exp(-1))])
 def test_a_gaussian_policy_starts_again_as_it_first_did(given, deviation):
-    model = EVAC("MlpPolicy", Toy(action_space=spaces.Box(1, 5, (1,))), n_steps=32, policy_kwargs=given).learn(64)
-    forget_actions(model.policy, model._recipe, given.get("log_std_init"))
+    model = EVAC("MlpPolicy", Toy(action_space=spaces.Box(-1.5, 2.5, (1,))), n_steps=32, policy_kwargs=given).learn(64)
+    model._forget_actions()
     played = model.policy.get_distribution(torch.randn(4, 3)).distribution
-    assert played.mean.flatten().tolist() == [3] * 4
+    assert played.mean.flatten().tolist() == [0.5] * 4
     assert played.stddev.flatten().tolist() == pytest.approx([deviation] * 4)
 
 

@@ -11,9 +11,8 @@ from toys import TINY, Toy, Watch
 
 from sb3_ev import EVAC
 from sb3_ev.algorithms.common import schedules
-from sb3_ev.algorithms.common.schedules import Progress
+from sb3_ev.algorithms.common.schedules import Clock, kl_budget
 from sb3_ev.algorithms.evac.recipe import EVACRecipe
-from sb3_ev.algorithms.evac.schedules import entropy_bonus, kl_budget, log_barrier
 
 RECIPE = EVACRecipe()
 lives, shares = st.integers(1, 10**8), st.floats(0, 1)
@@ -21,12 +20,12 @@ lives, shares = st.integers(1, 10**8), st.floats(0, 1)
 
 def first_call(n, done):
     """The progress and the annealing factor in a model's first call to learn."""
-    return Progress(n, n, done), 1 - 0.94 * done
+    return Clock(n, done), 1 - 0.94 * done
 
 
 @pytest.mark.parametrize(("n", "expected"), [(0, 360), (300_000, 720)])
 def test_the_batch(n, expected):
-    assert schedules.batch_steps(RECIPE, n) == expected
+    assert schedules.batch_steps(RECIPE, 0.25, Clock(n)) == expected
 
 
 @given(lives, shares, st.integers(2, 20_000), st.integers(1, 9))
@@ -34,27 +33,9 @@ def test_the_kl_budget(n, done, batch, dimensions):
     progress, annealing = first_call(n, done)
     expected = 0.08 * annealing * np.sqrt(dimensions * min(batch / (360 * (1 + n / 20_000) ** 0.25), 8))
     for space, share in ((spaces.Box(-1, 1, (dimensions,)), 1), (spaces.MultiBinary(dimensions), 0.55)):
-        assert kl_budget(RECIPE, progress, batch, space) == pytest.approx(share * expected, rel=2e-3)
-
-
-@given(lives, shares)
-def test_the_bonuses(n, done):
-    progress, annealing = first_call(n, done)
-    assert entropy_bonus(RECIPE, progress, spaces.Box(-1, 1, (5,))) == pytest.approx(0.08 * annealing / 5)
-    assert entropy_bonus(RECIPE, progress, spaces.Discrete(7)) == pytest.approx(0.08 * annealing)
-    assert log_barrier(RECIPE, progress) == pytest.approx(0.02 * annealing)
-
-
-def test_a_short_call_in_a_long_life_hardly_anneals():
-    assert schedules.annealing_factor(RECIPE, Progress(100_000, 1000, 1.0)) == pytest.approx(1 - 0.94 / 100)
-
-
-@pytest.mark.parametrize(
-    ("std", "usual", "expected"),
-    [(3, None, (1, 3)), (2, 1, (2 / 1.1, 1.1)), (0, 4, (1, 4))],
-)
-def test_the_advantage_std_ratio(std, usual, expected):
-    assert schedules.advantage_std_ratio(std, usual, 0.9) == pytest.approx(expected)
+        assert kl_budget(
+            RECIPE, progress, space, batch / schedules.batch_steps(RECIPE, 0.25, progress)
+        ) == pytest.approx(share * expected, rel=2e-3)
 
 
 def test_a_model_logs_what_the_formulas_give():
@@ -73,3 +54,13 @@ def test_a_run_that_is_resumed_twice_anneals_as_the_whole_one():
         expected = 0.08 * (1 - 0.94 * end / 500)
         assert model.logger.name_to_value["train/ent_coef"] == pytest.approx(expected, rel=0.02)
         model.save(file := io.BytesIO())
+
+
+@pytest.mark.parametrize(
+    ("calls", "expected"), [([400], 1), ([200, 200], 1), ([400, 40], 1), ([40] * 4, 1 / 2), ([40] * 10, 1 / 5)]
+)
+def test_the_plan_ends_with_a_call_unless_all_calls_are_short(calls, expected):
+    model = EVAC("MlpPolicy", Toy(), n_steps=40, policy_kwargs=TINY)
+    for n_steps in calls:
+        model.learn(n_steps)
+    assert model.logger.name_to_value["train/ent_coef"] == pytest.approx(0.08 * (1 - 0.94 * expected))

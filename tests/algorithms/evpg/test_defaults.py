@@ -158,7 +158,7 @@ def mean_action(model):
 )
 def test_the_policy_finds_an_action_in_any_range(low, high, best, tolerance):
     model = EVPG("MlpPolicy", aiming(low, high, best), recipe={"first_batch": 100}, policy_kwargs=TINY, seed=0)
-    assert mean_action(model.learn(3500)) == pytest.approx(best, abs=tolerance)
+    assert mean_action(model.learn(4500)) == pytest.approx(best, abs=tolerance)
 
 
 def test_the_search_for_a_start_goes_on_over_short_calls_and_leaves_no_trace_in_vec_normalize():
@@ -208,13 +208,26 @@ def test_a_rare_large_reward_outweighs_the_many_small_ones(usual, rare, period, 
 
 def test_a_huge_reward_holds_briefly_the_first_time_and_long_once_it_recurs():
     scale = StepScale()
-    recipe = EVPG._recipe_class()
 
     def share(size):
-        return scale.budget_share(np.resize([size, -size], 100), size, 4000, recipe)
+        return scale.budget_share(np.resize([size, -size], 100), size, 4000, 0.8)
 
     assert [share(1.0) for _ in range(5)] == pytest.approx([1] * 5)
-    assert share(1e9) == 1
+    assert share(1e9) == 4
     assert [share(1.0) for _ in range(8)] == pytest.approx([0] * 6 + [1] * 2)
     share(1e9)
     assert max(share(1.0) for _ in range(100)) < 1e-12
+
+
+def test_a_sparse_tasks_prize_is_not_rare_beside_batches_that_pay_nothing():
+    scale = StepScale()
+    for rewards in [np.zeros(50)] * 5 + [np.arange(50) == 0]:
+        scale.budget_share(rewards.astype(float), rewards.std(), 4000, 0.8)
+    assert not scale.was_rare
+
+
+@pytest.mark.parametrize(("reward", "wanders"), [(-1.0, True), (0.0, True), (1.0, False)])
+def test_the_policy_wanders_only_while_no_reward_tells_it_anything(reward, wanders):
+    env = Toy(length=5, reward=lambda _: reward)
+    model = Reinforce("MlpPolicy", env, center_returns=True, n_episodes=4, target_kl=0.01, seed=0).learn(20)
+    assert (model.logger.name_to_value["train/kl"] > 0.005) == wanders

@@ -71,7 +71,7 @@ def test_the_first_centred_update_is_unbiased_when_prizes_are_rare():
     outcomes, mean = [(-1, 1.0, 0.5), (1, 10.0, 0.1), (1, 0.0, 0.4)], 0.0
     for pair in itertools.product(outcomes, repeat=2):
         scores, returns, chances = np.array(pair).T
-        targets = Centring().targets(returns, np.zeros(2, int), 0.1)
+        targets = Centring().targets(returns, np.zeros(2, int))
         mean += chances.prod() * (targets.shares * targets.residuals * scores).mean()
     # The true gradient is 0.5, and the other episode's return sets the unit.
     assert mean == pytest.approx(0.5 * (0.5 / 1 + 0.1 / 10))
@@ -274,11 +274,11 @@ def test_returns_worked_example():
 def test_centring_worked_example():
     centring, times = Centring(), np.array([0, 1, 0])
     first = np.array([4.0, 2, 1])
-    targets = centring.targets(first, times, 0.1)
+    targets = centring.targets(first, times)
     assert targets.unit == pytest.approx(7**0.5)
     assert targets.residuals * targets.unit == pytest.approx([3, 2, -3])
-    centring.update(first, times, targets, 0.8)
-    targets = centring.targets(np.array([6.0, 5, 3]), times, 0.1)
+    centring.update(first, times, targets)
+    targets = centring.targets(np.array([6.0, 5, 3]), times)
     means = [(0.8 * 5 + 3) / 2.6, 2, (0.8 * 5 + 6) / 2.6]
     assert targets.residuals * targets.unit == pytest.approx(np.array([6, 5, 3]) - means)
     assert targets.std * targets.unit == pytest.approx((22 / 3) ** 0.5)
@@ -289,10 +289,10 @@ def test_an_episode_has_no_say_in_its_own_baseline(lengths, own_length):
     generator, centring = np.random.default_rng(0), Centring()
     times = np.concatenate([np.arange(length) for length in lengths])
     others = generator.normal(size=len(times))
-    centring.update(others, times, centring.targets(others, times, 0.1), 0.8)
+    centring.update(others, times, centring.targets(others, times))
     baselines = []
     for own in (generator.normal(size=own_length), generator.normal(size=own_length + 2)):
-        targets = centring.targets(np.concatenate([own, others]), np.concatenate([np.arange(len(own)), times]), 0.1)
+        targets = centring.targets(np.concatenate([own, others]), np.concatenate([np.arange(len(own)), times]))
         means = own[:own_length] - targets.unit * targets.residuals[:own_length]
         baselines.append([*means, targets.std, targets.unit])
     assert baselines[0] == pytest.approx(baselines[1])

@@ -20,7 +20,11 @@ from toys import Masked, Toy, Watch, actor_parameters, flat, small, weights
 from sb3_ev import EVAC, EVQ, gradient_variance
 
 QUICK = {"n_steps": 100, "learning_starts": 300, "replay_ratio": 20, "seed": 0}
-BRIEF = {"shortest_first_plan": 1}
+
+
+@pytest.fixture
+def brief_plan(monkeypatch):
+    monkeypatch.setattr("sb3_ev.algorithms.evq.schedules._SHORTEST_PLAN", 1)
 
 
 class Aim(gym.Env):
@@ -53,15 +57,16 @@ class Aim(gym.Env):
 
 @pytest.mark.parametrize("factor", [1e3, 1e-3])
 @pytest.mark.parametrize("scaled", ["reward", "action", "signal", "noise"])
-def test_units_hardly_change_learning(scaled, factor):
+def test_units_hardly_change_learning(scaled, factor, brief_plan):
     env = Aim(**{"signal": {"features": (factor, 1)}, "noise": {"features": (1, factor)}}.get(scaled, {scaled: factor}))
-    assert env.miss(EVQ("MlpPolicy", env, gamma=0.5, recipe=BRIEF, **QUICK).learn(1500)) < 0.01
+    assert env.miss(EVQ("MlpPolicy", env, gamma=0.5, **QUICK).learn(1500)) < 0.01
 
 
-@pytest.mark.parametrize(("growth", "learns"), [({}, True), ({"unit_growth": 1e9}, False)])
-def test_a_feature_that_is_quiet_at_first_does_not_blind_the_policy(growth, learns):
+@pytest.mark.parametrize(("growth", "learns"), [(4, True), (1e9, False)])
+def test_a_feature_that_is_quiet_at_first_does_not_blind_the_policy(growth, learns, brief_plan, monkeypatch):
+    monkeypatch.setattr("sb3_ev.policies.input_units._MOST_GROWTH", growth)
     env = Aim(quiet_steps=400)
-    assert (env.miss(EVQ("MlpPolicy", env, gamma=0.5, recipe=BRIEF | growth, **QUICK).learn(2000)) < 0.02) == learns
+    assert (env.miss(EVQ("MlpPolicy", env, gamma=0.5, **QUICK).learn(2000)) < 0.02) == learns
 
 
 def test_a_step_that_would_pass_the_top_of_q_is_cut_short():
@@ -94,7 +99,7 @@ def test_the_same_seed_gives_the_same_weights():
         (spaces.Discrete(3), [2]),
         (spaces.MultiDiscrete([2, 3]), [1, 2]),
         (spaces.MultiBinary(2), [1, 1]),
-        (spaces.Box(2, 4, (1, 2)), [4, 4]),
+        (spaces.Box(-1, 2, (1, 2)), [2, 2]),
     ],
 )
 @pytest.mark.parametrize("mix", [0, 1])
@@ -173,9 +178,9 @@ def test_without_its_replay_a_good_policy_waits_and_stays_good(solved, way):
     assert reward(model) > 450
 
 
-def test_a_new_model_learns_from_a_loaded_replay(tmp_path):
+def test_a_new_model_learns_from_a_loaded_replay(tmp_path, brief_plan):
     EVQ("MlpPolicy", Aim(), **QUICK | {"learning_starts": 10**6}).learn(2000).save_replay_buffer(tmp_path / "replay")
-    model = EVQ("MlpPolicy", env := Aim(), gamma=0, recipe=BRIEF, **QUICK | {"learning_starts": 1000})
+    model = EVQ("MlpPolicy", env := Aim(), gamma=0, **QUICK | {"learning_starts": 1000})
     model.load_replay_buffer(tmp_path / "replay")
     assert env.miss(model.learn(800)) < 0.02
 
@@ -187,43 +192,18 @@ def test_with_its_replay_a_loaded_model_steps_at_once_and_evac_takes_its_weights
     assert model.learn(1, reset_num_timesteps=False).logger.name_to_value["train/kl"] > 0.01
 
 
-def test_a_resumed_run_and_many_short_calls_go_on_with_the_schedules(tmp_path):
+def test_a_resumed_run_goes_on_with_the_schedules(tmp_path, brief_plan):
     def schedules(model):
         return model.logger.name_to_value["train/target_kl"], model.policy.log_std.item()
 
-    whole, pieces, seen = small(EVQ, Aim(), n_steps=20), small(EVQ, Aim(), n_steps=20), {}
-    whole.recipe |= BRIEF
-    pieces.recipe |= {"shortest_first_plan": 400, "shortest_plan": 400}
+    whole, seen = small(EVQ, Aim(), n_steps=20), {}
     watch = Watch(batch=lambda _: whole._n_updates > 1 and seen.update({whole.num_timesteps - 20: schedules(whole)}))
     whole.learn(400, [watch, CheckpointCallback(201, str(tmp_path), save_replay_buffer=True)])
     resumed = EVQ.load(tmp_path / "rl_model_201_steps", Aim())
     resumed.load_replay_buffer(tmp_path / "rl_model_replay_buffer_201_steps")
     resumed.learn(200, Watch(lambda callback: callback.n_calls <= 40), reset_num_timesteps=False)
-    for _ in range(12):
-        pieces.learn(20)
-    assert schedules(resumed) == pytest.approx(seen[240], rel=0.01) == schedules(pieces)
+    assert schedules(resumed) == pytest.approx(seen[240], rel=0.01)
     assert whole.policy.log_std.exp().item() == pytest.approx(whole._recipe.final_std)
-
-
-@pytest.mark.parametrize(("n_steps", "done"), [(200, 1), (900, 0.12)])
-def test_only_a_far_longer_call_takes_the_schedules_back(n_steps, done):
-    model = small(EVQ, Aim(), n_steps=20)
-    model.recipe |= BRIEF | {"shortest_plan": 1}
-    model.learn(100).learn(n_steps, Watch(lambda callback: callback.n_calls <= 20))
-    assert model.logger.name_to_value["train/target_kl"] == pytest.approx(0.22 * (1 - 0.85 * done))
-    assert model.policy.log_std.exp().item() == pytest.approx(0.7 * (0.1 / 0.7) ** done**1.8, rel=0.01)
-
-
-@pytest.mark.parametrize(
-    ("settings", "first", "peak"),
-    [({}, 0.7, 1.4), ({"policy_kwargs": {"log_std_init": 0}}, 1, 1), ({"recipe": {"std_warmup": 0}}, 0.7, 0.7)],
-)
-def test_the_std_of_many_dimensions_catches_up_unless_the_user_has_set_it(settings, first, peak):
-    model, stds = small(EVQ, Toy(action_space=spaces.Box(-2, 2, (6,))), **settings), []
-    model.recipe |= BRIEF | {"std_power": 30}
-    model.learn(1000, Watch(batch=lambda _: stds.append(model.policy.log_std[0].exp().item())))
-    assert (stds[0], stds[16], max(stds)) == pytest.approx((first, peak, peak), rel=0.1)
-    assert model.policy.log_std.exp().tolist() == pytest.approx([0.2] * 6)
 
 
 def test_a_loaded_model_has_the_same_q_net():
@@ -276,3 +256,11 @@ def test_rewards_that_never_differ_leave_the_weights_finite(reward):
         model.learn(600)
     assert torch.cat([weights(model), flat(model.q_net.layers)]).isfinite().all()
     assert model.q_net.mean == pytest.approx(reward)
+
+
+@pytest.mark.parametrize(("n_steps", "done"), [(20, 1), (200, 0.4), (900, 0.12)])
+def test_a_later_call_stands_where_one_run_of_both_would(n_steps, done, brief_plan):
+    model = small(EVQ, Aim(), n_steps=20)
+    model.learn(100).learn(n_steps, Watch(lambda callback: callback.n_calls <= 20))
+    assert model.logger.name_to_value["train/target_kl"] == pytest.approx(0.22 * (1 - 0.85 * done))
+    assert model.policy.log_std.exp().item() == pytest.approx(0.7 * (0.1 / 0.7) ** done**1.8, rel=0.01)

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import pytest
 from gymnasium import spaces
-from toys import Toy, Watch, small, weights
+from toys import Toy, Watch, small
 
 from sb3_ev import EVAC, EVQ
 from sb3_ev.algorithms.evq.recipe import EVQRecipe
-from sb3_ev.algorithms.evq.schedules import matured, planned_steps
+from sb3_ev.algorithms.evq.schedules import bounded_plan, discount, matured, maturity
 
-SHORT_LIFE = {"batch_steps": 20, "young_batches": 5, "plan_batches": 10, "shortest_first_plan": 1, "shortest_plan": 1}
+SHORT_LIFE = {"first_batch": 20, "young_batches": 5, "plan_batches": 10}
 
 
 def short_lived(changes=(), **settings):
@@ -20,13 +20,14 @@ def short_lived(changes=(), **settings):
     return model
 
 
-@pytest.mark.parametrize(("n_batches", "maturity"), [(0, 0), (500, 0), (1000, 0.5), (5000, 0.9)])
-def test_the_mature_values(n_batches, maturity):
-    recipe = matured(EVQRecipe(), n_batches)
-    assert recipe.discount == pytest.approx(0.99 + 0.005 * maturity)
-    assert recipe.target_lambda == pytest.approx(0.78 * (1 - 0.5 * maturity))
-    assert recipe.target_noise == pytest.approx(1.1 * (1 + 1.4 * maturity))
-    assert (recipe.gaussian_kl / 0.22, recipe.discrete_kl / 0.07) == pytest.approx([1 - 0.75 * maturity] * 2)
+@pytest.mark.parametrize(("n_batches", "share"), [(0, 0), (500, 0), (1000, 0.5), (5000, 0.9)])
+def test_the_mature_values(n_batches, share):
+    assert maturity(EVQRecipe(), n_batches) == pytest.approx(share)
+    recipe = matured(EVQRecipe(), share)
+    assert discount(share) == pytest.approx(0.99 + 0.005 * share)
+    assert recipe.target_lambda == pytest.approx(0.78 * (1 - 0.5 * share))
+    assert recipe.target_noise == pytest.approx(1.1 * (1 + 1.4 * share))
+    assert recipe.first_kl == pytest.approx(0.22 * (1 - 0.75 * share))
 
 
 @pytest.mark.parametrize(
@@ -40,7 +41,7 @@ def test_the_mature_values(n_batches, maturity):
     ],
 )
 def test_the_plans_length(steps, batch_size, changes, expected):
-    assert planned_steps(EVQRecipe(**changes), 0, steps, batch_size, is_first_call=True) == expected
+    assert bounded_plan(EVQRecipe(**changes), steps, steps, batch_size) == expected
 
 
 def test_a_model_matures_through_a_save_and_keeps_what_it_was_given():
@@ -51,12 +52,6 @@ def test_a_model_matures_through_a_save_and_keeps_what_it_was_given():
     assert short_lived(n_steps=40).learn(400).gamma == pytest.approx(0.99 + 0.005 * 0.5)
     given = short_lived(gamma=0.9, target_kl=0.02).learn(200)
     assert (given.gamma, given.logger.name_to_value["train/target_kl"]) == (0.9, 0.02)
-
-
-@pytest.mark.parametrize("key", ["mature_discounting", "mature_lambda", "mature_noise", "mature_kl"])
-def test_each_factor_reaches_an_old_models_weights_and_not_a_young_ones(key):
-    for n_steps, is_young in ((100, True), (200, False)):
-        assert weights(short_lived({key: 1}).learn(n_steps)).equal(weights(short_lived().learn(n_steps))) == is_young
 
 
 @pytest.mark.parametrize(("life", "done"), [(100, 0.6), (300, 1)])
@@ -71,8 +66,8 @@ def test_a_far_longer_call_goes_back_no_further_than_one_run_would_stand(life, d
 def test_a_model_of_an_earlier_recipe_never_matures():
     model = EVQ.load(Path(__file__).parents[2] / "released" / "model-format-3-evq.zip")
     assert vars(model)["gamma"] == 0.99
-    assert matured(model._recipe, 10**4) == model._recipe
-    assert planned_steps(model._recipe, 0, 10**7, 200, is_first_call=True) == 10**6
+    assert maturity(model._recipe, 10**4) == 0
+    assert bounded_plan(model._recipe, 10**7, 10**7, 200) == 10**6
 
 
 def test_only_evq_has_a_schedule_for_gamma():

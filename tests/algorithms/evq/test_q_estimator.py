@@ -15,7 +15,7 @@ from toys import Corridor, Toy, actor_parameters, assert_close, flat, small
 from sb3_ev import EVQ
 from sb3_ev.algorithms.evq.actions import action_reader
 from sb3_ev.algorithms.evq.critic import Critic
-from sb3_ev.algorithms.evq.q_fit import AdamFit, GaussNewtonFit
+from sb3_ev.algorithms.evq.q_fit import GaussNewtonFit
 from sb3_ev.algorithms.evq.q_net import QNet, Query
 from sb3_ev.algorithms.evq.recipe import EVQRecipe
 from sb3_ev.algorithms.evq.replay import CONTINUES, ENDS, Rows
@@ -28,8 +28,16 @@ CPU, RECIPE = torch.device("cpu"), EVQRecipe()
 
 
 def critic_of(model):
-    reader = action_reader(model.action_space, model._recipe, CPU)
-    return Critic(model.q_net, reader, model.feature_statistics, model._recipe, make_sampler(model.policy, 1), None)
+    reader = action_reader(model.action_space, None, CPU)
+    return Critic(
+        model.q_net,
+        reader,
+        model.feature_statistics,
+        model._recipe,
+        make_sampler(model.policy, 1),
+        None,
+        model.reward_limit,
+    )
 
 
 def rows_of(observations, actions, rewards=None, kinds=None):
@@ -69,7 +77,7 @@ def gradient_moments(model, mix):
         rewards = np.where(actions, Corridor.WAGES[: len(actions)], Corridor.PRIZES[: len(actions)])
         rows = rows_of(states, actions, rewards, [CONTINUES] * (len(actions) - 1) + [ENDS])
         replay.store(rows, np.array([len(actions)]), np.array([False]))
-        update = EVQUpdate(critic_of(model), replay, rows, model.gamma)
+        update = EVQUpdate(critic_of(model), replay, rows, model.gamma, None)
         update.policy_step(actor, mix, 0, 0)
         # The step's gradient is a mean over the steps, in units of the advantages' size.
         gradients.append(-flat(p.grad for p in actor) * len(actions) * update.states.advantage_size * model.q_net.std)
@@ -94,7 +102,7 @@ def test_the_true_q_takes_variance_out_and_keeps_the_mean():
     weight.zero_()
     mean, without_baseline = gradient_moments(model, 1)
     features = torch.nn.functional.pad(critic_of(model).features(rows_of(range(4), [0] * 4)), (0, 1), value=1)
-    weight[:, 1:] = features.pinverse() @ torch.tensor(true_q(model.policy, 1)).float() / RECIPE.action_output_gain
+    weight[:, 1:] = features.pinverse() @ torch.tensor(true_q(model.policy, 1)).float() / 0.4
     with_q, variance = gradient_moments(model, 1)
     assert_close(with_q, mean, 1e-3)
     assert variance < without_baseline / 3
@@ -149,15 +157,20 @@ def test_the_written_out_gradient_is_autograds(widths, seed):
     net, inputs, readout, targets = QNet(3, widths, 2), torch.randn(7, 3), torch.randn(7, 2), torch.randn(7)
     loss = ((by_autograd(net.requires_grad_(), inputs) * readout).sum(1) - targets).square().mean() / 2
     expected = flat(torch.autograd.grad(loss, net.layers))
-    AdamFit(net.requires_grad_(False)).fit(EVQRecipe(fit_steps=1), Query.of([inputs], readout), targets, 1)
-    assert_close(flat(weight.grad for weight in net.layers), expected)
+    query = Query.of([inputs], readout)
+    errors = net.requires_grad_(False).values(query) - targets
+    forward = net.run(query.inputs)
+    deltas = net.deltas(forward, query.readout * errors / 7)
+    assert_close(flat(columns @ each.T for columns, each in zip(forward.inputs, deltas, strict=True)), expected)
 
 
-def test_an_undamped_step_of_a_linear_net_is_least_squares():
+def test_an_undamped_step_of_a_linear_net_is_least_squares(monkeypatch):
+    monkeypatch.setattr("sb3_ev.algorithms.evq.q_fit._INPUT_DAMPING", 1e-9)
+    monkeypatch.setattr("sb3_ev.algorithms.evq.q_fit._WIDE_DAMPING", 0)
     torch.manual_seed(0)
     net, inputs, targets = QNet(3, [], 1), torch.randn(500, 3) @ torch.randn(3, 3) + 1, torch.randn(500)
-    recipe = EVQRecipe(fit_steps=1, fit_input_damping=1e-9, wide_damping=0)
-    GaussNewtonFit(net).fit(recipe, Query.of([inputs]), targets, 1)
+    recipe = EVQRecipe(fit_steps=1)
+    GaussNewtonFit(net).fit(recipe, Query.of([inputs]), targets)
     design = torch.nn.functional.pad(inputs, (0, 1), value=1)
     assert_close(
         net.values(Query.of([inputs]))[:, None], design @ torch.linalg.lstsq(design, targets[:, None]).solution, 0.02
@@ -167,7 +180,7 @@ def test_an_undamped_step_of_a_linear_net_is_least_squares():
 @pytest.mark.parametrize("space", [spaces.MultiDiscrete, lambda counts: spaces.Discrete(sum(counts))])
 def test_the_work_grows_no_faster_than_the_choices(space):
     def operations(n_choices):
-        reader = action_reader(space([n_choices, n_choices]), RECIPE, CPU)
+        reader = action_reader(space([n_choices, n_choices]), None, CPU)
         net = QNet(2 + reader.n_inputs, [8], reader.n_outputs)
         features = torch.randn(20, 2)
         parameters = torch.zeros(20, 2 * n_choices)
@@ -175,7 +188,7 @@ def test_the_work_grows_no_faster_than_the_choices(space):
         with FlopCounterMode(display=False) as counter:
             reader.slopes(net, features, parameters, actions)
             if not reader.n_inputs:
-                GaussNewtonFit(net).fit(RECIPE, reader.encode(features, actions), torch.randn(20), 1)
+                GaussNewtonFit(net).fit(RECIPE, reader.encode(features, actions), torch.randn(20))
         return counter.get_total_flops()
 
     assert operations(260) <= 2 * operations(130)
@@ -183,28 +196,28 @@ def test_the_work_grows_no_faster_than_the_choices(space):
 
 def test_a_q_net_of_many_actions_is_fitted():
     torch.manual_seed(0)
-    reader = action_reader(spaces.Discrete(300), RECIPE, CPU)
+    reader = action_reader(spaces.Discrete(300), None, CPU)
     fit = GaussNewtonFit(QNet(2, [8], reader.n_outputs))
     values = torch.randn(300)
     for _ in range(30):
         actions = torch.randint(300, (1000, 1))
-        loss = fit.fit(RECIPE, reader.encode(torch.randn(1000, 2), actions), values[actions[:, 0]], 1)
+        loss = fit.fit(RECIPE, reader.encode(torch.randn(1000, 2), actions), values[actions[:, 0]])
     assert loss < 0.05
 
 
 def test_new_statistics_of_the_targets_leave_q_as_it_was():
-    reader = action_reader(spaces.Discrete(3), RECIPE, CPU)
+    reader = action_reader(spaces.Discrete(3), None, CPU)
     net, features, actions = QNet(2, [8], reader.n_outputs), torch.randn(6, 2), torch.arange(6)[:, None] % 3
-    assert net.standardize(np.array([1.0, 5]), 0.9).tolist() == [-1, 1]
+    assert net.standardize(np.array([1.0, 5])).tolist() == [-1, 1]
     before = net.in_reward_units(net.values(reader.encode(features, actions)))
-    net.standardize(np.array([-9.0, 31]), 0.9)
+    net.standardize(np.array([-9.0, 31]))
     assert (net.mean, net.std) == pytest.approx((7, np.std([1, 5, -9, 31])))
     assert net.in_reward_units(net.values(reader.encode(features, actions))) == pytest.approx(before, abs=1e-4)
 
 
 def test_a_gaussians_slopes_are_autograds_through_the_clipped_action():
     torch.manual_seed(0)
-    reader = action_reader(spaces.Box(np.float32([0, -1]), np.float32([10, 1])), RECIPE, CPU)
+    reader = action_reader(spaces.Box(np.float32([0, -1]), np.float32([10, 1])), None, CPU)
     net, features, noise = QNet(5, [8, 8], 1), torch.randn(50, 3), torch.randn(50, 2)
     parameters = torch.tensor([[8.0, 0, 3, 0.5]] * 50, requires_grad=True)
     actions = parameters[:, :2] + parameters[:, 2:] * noise
@@ -215,7 +228,7 @@ def test_a_gaussians_slopes_are_autograds_through_the_clipped_action():
 
 def test_the_slopes_of_several_choices_average_to_those_of_the_whole_sum():
     torch.manual_seed(0)
-    reader, logits = action_reader(spaces.MultiDiscrete([2, 3]), RECIPE, CPU), torch.randn(5, requires_grad=True)
+    reader, logits = action_reader(spaces.MultiDiscrete([2, 3]), None, CPU), torch.randn(5, requires_grad=True)
     net, features = QNet(8, [8, 8], 1), torch.randn(1, 3).expand(6, 3)
     actions = torch.cartesian_prod(torch.arange(2), torch.arange(3))
     log_probs = torch.cat([logits[:2].log_softmax(0), logits[2:].log_softmax(0)])
@@ -237,10 +250,12 @@ def test_the_fast_path_describes_the_policy_as_torch_does(space):
 
 
 @pytest.mark.parametrize(("signal", "low", "high"), [(0, 0, 0.25), (5, 0.6, 1)])
-def test_the_mix_is_the_share_of_the_residuals_gradient_that_is_no_noise(signal, low, high):
+def test_the_mix_is_the_share_of_the_residuals_gradient_that_is_no_noise(signal, low, high, monkeypatch):
     """The Q net is all but frozen, so whatever the action earns stays in the residual."""
     rng = np.random.default_rng(0)
     env = Toy(length=1, reward=lambda action: signal * float(action) + rng.normal())
-    recipe = {"fit_step_share": 1e-9, "output_gain": 0, "mix_every": 1, "sequences": 4, "policy_states": 1}
+    for name, value in {"q_fit._STEP_SHARE": 1e-9, "q_net._OUTPUT_GAIN": 0, "evq._MIX_EVERY": 1}.items():
+        monkeypatch.setattr(f"sb3_ev.algorithms.evq.{name}", value)
+    recipe = {"sequences": 4, "policy_states": 1}
     model = EVQ("MlpPolicy", env, n_steps=64, learning_starts=0, replay_ratio=1, target_kl=1e-9, recipe=recipe, seed=0)
     assert low <= model.learn(64 * 25).logger.name_to_value["train/mix"] <= high

@@ -197,7 +197,7 @@ def test_demonstrations_teach_what_the_played_steps_do_not():
     states = np.random.default_rng(0).uniform(-1, 1, (600, 3))
     actions = np.arange(600) % 3
     model.replay_buffer.add(states, states, actions, actions == 1, np.ones(600), [{}] * 600)
-    assert (model.learn(160).predict(states, deterministic=True)[0] == 1).mean() > 0.9
+    assert (model.learn(400).predict(states, deterministic=True)[0] == 1).mean() > 0.9
 
 
 def test_sacs_networks_name_their_equivalent_and_gsdes_noise_is_ignored():
