@@ -19,11 +19,18 @@ _FIRST_STEP: Values = {
     "output_damping": 0.25,
     "hidden_damping": 0.1,
     "initial_std": 0.65,
+    "std_memory": 0.9,
 }
 #: Files from before recipes were stored had version 1. These are its values that have changed since.
 _UNRECORDED: Mapping[str, Values] = {
-    "EVPG": {**_FIRST_STEP, "kl_decay": 0.25, "std_memory": 0.9},
-    "EVAC": {**_FIRST_STEP, "replay_steps": 6000, "replayed_share": 1.5, "value_input_damping": 0.3},
+    "EVPG": {**_FIRST_STEP, "kl_decay": 0.25},
+    "EVAC": {
+        **_FIRST_STEP,
+        "replay_steps": 6000,
+        "replayed_share": 1.5,
+        "value_input_damping": 0.3,
+        "novelty_patience": 15_000,
+    },
 }
 #: For each key, this has the version that added it, and the value that does what earlier versions did.
 _ADDED: Mapping[str, Mapping[str, tuple[int, float]]] = {

@@ -29,7 +29,7 @@ def owned(optimizer: Optimizer) -> list[Tensor]:
 
 
 def trainable(parameters: Iterable[Tensor]) -> list[Tensor]:
-    """The unfrozen ones. Old gradients go, or a newly frozen one would still move."""
+    """Return the unfrozen ones. Old gradients go, or a newly frozen one would still move."""
     parameters = list(parameters)
     for parameter in parameters:
         parameter.grad = None
@@ -44,10 +44,26 @@ def assign(optimizer: Optimizer, wanted: Sequence[Tensor], new: Collection[Tenso
         optimizer.state.pop(parameter, None)
     for group in optimizer.param_groups:
         group["params"] = [parameter for parameter in group["params"] if parameter in allowed]
-    if added := {parameter for parameter in wanted if parameter in new and parameter not in groups}:
+    added = {parameter for parameter in wanted if parameter in new and parameter not in groups}
+    if added:
         # A saved state is matched by position, so these go where a newly built optimizer would have them.
         first = added.union(optimizer.param_groups[0]["params"])
         optimizer.param_groups[0]["params"] = [parameter for parameter in wanted if parameter in first]
+
+
+@contextmanager
+def narrowed(optimizer: Optimizer, wanted: Collection[Tensor]) -> Iterator[None]:
+    """Inside this the optimizer has only the wanted parameters. Afterwards the others are back, with their state."""
+    groups = [group["params"] for group in optimizer.param_groups]
+    for group, parameters in zip(optimizer.param_groups, groups, strict=True):
+        group["params"] = [parameter for parameter in parameters if parameter in wanted]
+    hidden = {parameter: optimizer.state.pop(parameter) for parameter in set(optimizer.state) - set(wanted)}
+    try:
+        yield
+    finally:
+        optimizer.state.update(hidden)
+        for group, parameters in zip(optimizer.param_groups, groups, strict=True):
+            group["params"] = parameters
 
 
 def fuse(optimizer: Optimizer, device: torch.device) -> None:
@@ -59,7 +75,7 @@ def fuse(optimizer: Optimizer, device: torch.device) -> None:
 
 
 def blueprint(optimizer: Optimizer, policy: nn.Module) -> Blueprint:
-    """This gives what ``rebuilt`` needs to make the optimizer anew for a copy of the policy."""
+    """Return what ``rebuilt`` needs to make the optimizer anew for a copy of the policy."""
     names = {parameter: name for name, parameter in uncompiled(policy).named_parameters()}
     accepted = inspect.signature(type(optimizer)).parameters
     takes_any = any(each.kind is each.VAR_KEYWORD for each in accepted.values())
@@ -74,14 +90,15 @@ def rebuilt(saved: Blueprint, policy: nn.Module) -> Optimizer:
     return saved["kind"](groups, **saved["arguments"])
 
 
-def restore(optimizer: Optimizer, state: dict[str, Any], everything: Sequence[Tensor]) -> None:
-    """Load a saved state. One that covers ``everything``, as PPO's does, gives this optimizer its part."""
+def restore(optimizer: Optimizer, state: dict[str, Any], actor: Collection[Tensor]) -> None:
+    """Load a saved state, which may cover the ``actor``'s parameters alone."""
+    n_saved = sum(len(group["params"]) for group in state["param_groups"])
+    with narrowed(optimizer, set(actor if n_saved == len(actor) < len(owned(optimizer)) else owned(optimizer))):
+        _load_if_alike(optimizer, state)
+
+
+def _load_if_alike(optimizer: Optimizer, state: dict[str, Any]) -> None:
     groups = state["param_groups"]
-    if len(groups) == 1 and len(groups[0]["params"]) == len(everything) != len(owned(optimizer)):
-        positions = dict(zip(everything, groups[0]["params"], strict=True))
-        kept = [positions[parameter] for parameter in owned(optimizer)]
-        groups = [{**groups[0], "params": kept}]
-        state = {"state": {key: value for key, value in state["state"].items() if key in kept}, "param_groups": groups}
     same_sizes = [len(group["params"]) for group in groups] == [len(g["params"]) for g in optimizer.param_groups]
     # Flags come and go between versions of torch, but the numeric settings tell one kind from another.
     numbers = {name for name, value in optimizer.defaults.items() if type(value) in (float, tuple)}

@@ -25,6 +25,7 @@ from sb3_ev.algorithms.common.recipe import Recipe, RecipeValues
 from sb3_ev.migrations import models, recipes
 from sb3_ev.optim import optimizers
 from sb3_ev.policies.kinds import uncompiled
+from sb3_ev.policies.roles import ParameterRoles
 from sb3_ev.rollout.envs.normalization import is_blank, kept_normalizer, lacks_statistics
 from sb3_ev.support.files import write_atomically
 
@@ -40,6 +41,7 @@ _TRAINING_STATE = (
     "step_scale",
     "flat_rewards",
     "reward_limit",
+    "rare_luck",
     "q_net",
     "feature_statistics",
     "input_units",
@@ -62,6 +64,7 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
     #: The user's changes, and the whole recipe with them.
     recipe: RecipeValues | None
     _recipe: Recipe
+    _roles: ParameterRoles
     #: The pickled ``VecNormalize`` that the model has learned under, as of the latest save or ``set_env``.
     _kept_normalizer: bytes | None = None
 
@@ -132,7 +135,7 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
             except AttributeError as error:
                 raise ValueError(f"{self._algorithm} has no part named {name!r}. Leave that key out.") from error
             if isinstance(part, torch.optim.Optimizer):
-                optimizers.restore(part, state, list(self.policy.parameters()))
+                optimizers.restore(part, state, self._roles.actor)
             else:
                 uncompiled(part).load_state_dict(state, strict=exact_match)
 

@@ -147,10 +147,11 @@ class EpisodicAlgorithm(EpisodeBatches):
             metrics = measure_variances(estimator, batch, scores, estimate, self.group_choice, judges_groups, is_shown)
 
             # 3. The policy ascends the mean gradient, and the net descends the criterion.
-            if self._is_natural:
-                metrics |= self._take_natural_step(batch, scores, estimate, clock)
-            else:
-                metrics |= self._optimizer_update().apply(batch, scores, estimate)
+            with optimizers.narrowed(self._network.optimizer, set(self._roles.actor)):
+                if self._is_natural:
+                    metrics |= self._take_natural_step(batch, scores, estimate, clock)
+                else:
+                    metrics |= self._optimizer_update().apply(batch, scores, estimate)
             if is_measured and self._moves_policy():
                 self._follow_inputs(episodes)
 
@@ -346,7 +347,7 @@ class EpisodicAlgorithm(EpisodeBatches):
         optimizers.fuse(self.policy.optimizer, self.device)
 
     def _sync_parameters(self, steps: Episodes | None = None) -> None:
-        """The policy's optimizer gets the actor's parameters, new layers included, and no others."""
+        """The policy's optimizer gets any new layers. It keeps the value net too, since PPO may share the policy."""
         known = set(self._roles.everything)
         super()._sync_parameters(steps)
         if set(self._roles.everything) != known:
@@ -355,7 +356,8 @@ class EpisodicAlgorithm(EpisodeBatches):
         optimizer = self._network.optimizer
         # One that has a new parameter was made after the change, and holds what its author meant it to.
         is_old = known.issuperset(optimizers.owned(optimizer))
-        optimizers.assign(optimizer, self._roles.actor, set(self._roles.actor) - known if is_old else ())
+        everything = self._roles.everything
+        optimizers.assign(optimizer, everything, set(everything) - known if is_old else ())
 
     def _setup_learn(self, *arguments: Any, **options: Any) -> tuple[int, BaseCallback]:
         if self.env is not None and allows_early_resets(self.env):  # The environments may have been used since.

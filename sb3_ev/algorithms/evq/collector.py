@@ -9,7 +9,7 @@ from unittest.mock import patch
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.vec_env import DummyVecEnv, VecCheckNan, VecEnv, VecMonitor, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecCheckNan, VecEnv, VecMonitor, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs
 
 from sb3_ev.algorithms.common.training_batch import TrainingBatch
@@ -18,6 +18,7 @@ from sb3_ev.policies.episodes import Observations, join_observations, map_observ
 from sb3_ev.policies.kinds import Policy, is_maskable
 from sb3_ev.rollout.envs.masks import MASK_METHOD, check_masks, read_masks
 from sb3_ev.rollout.envs.resets import layers
+from sb3_ev.rollout.envs.seeding import SeededResets
 from sb3_ev.rollout.envs.steppers import Info
 from sb3_ev.rollout.step_collector import StepCollector
 from sb3_ev.rollout.storage.rollout import Rollout
@@ -27,7 +28,7 @@ TERMINAL_MASKS = "terminal_action_masks"
 
 
 class ReplayCollector(StepCollector):
-    """This also notes the raw steps behind a ``VecNormalize``, and the masks of the states at which segments end."""
+    """It also notes the raw steps behind a ``VecNormalize``, and the masks of the states at which segments end."""
 
     def __init__(self, env: VecEnv, observations: VecEnvObs, fresh: bool = True) -> None:
         super().__init__(env, observations, fresh)
@@ -60,7 +61,8 @@ class ReplayCollector(StepCollector):
         if masks is not None:
             masks = masks[index] if done else read_masks(self.env, [index])[0]
             if done and TERMINAL_MASKS in info:
-                masks = check_masks(info[TERMINAL_MASKS], self.env.action_space, 1)[0]
+                with suppress(ValueError):  # An environment need not allow any action once its episode is over.
+                    masks = check_masks(info[TERMINAL_MASKS], self.env.action_space, 1)[0]
         if self.normalizer is None:
             return reached, masks
         latest = map_observations(lambda rows: rows[index], self._raw_observations)
@@ -69,14 +71,14 @@ class ReplayCollector(StepCollector):
         return join_observations(_in_raw_type, [latest, self.normalizer.unnormalize_obs(reached)]), masks
 
     def store(self, batch: TrainingBatch, replay: Replay) -> Rows:
-        """This adds the latest batch, once however often it is trained on, and gives its rows."""
+        """Add the latest batch, once however often it is trained on, and return its rows."""
         if self._stored is None:
             self._stored, counts = self._rows(batch)
             replay.store(self._stored, counts, ~self.played["starts"])
         return self._stored
 
     def _rows(self, batch: TrainingBatch) -> tuple[Rows, np.ndarray]:
-        """This gives the rows with the callbacks' edits, and how many of them each environment has."""
+        """Return the rows with the callbacks' edits, and how many of them each environment has."""
         segments = batch.segments
         rollout = batch.rollout
         *_, raw_reached, reached_masks = zip(*chain(*self.played["cuts"]), strict=True)
@@ -125,6 +127,10 @@ def _noting_terminal_masks(env: VecEnv, policy: Policy) -> Iterator[None]:
         if is_maskable(type(policy)) and isinstance(bare, DummyVecEnv):
             for inner in bare.envs:
                 patches.enter_context(patch.object(inner, "step", partial(_step_and_note, inner, inner.step)))
+        elif is_maskable(type(policy)) and isinstance(bare, SubprocVecEnv):
+            resets = SeededResets(env, lambda _, asked: asked, lambda *_: None, policy.device)
+            resets.read_at_time_limit = {TERMINAL_MASKS: MASK_METHOD}
+            patches.enter_context(resets.active())
         yield
 
 

@@ -80,7 +80,7 @@ class Critic:
     def state_values(self, features: Tensor, steps: Episodes) -> np.ndarray:
         return self.values(self.reader.encode_policy(features, self.sampler.distribution_parameters(steps)))
 
-    def residuals(self, rows: Rows, gamma: float) -> np.ndarray:
+    def residuals(self, rows: Rows, gamma: float, decay: float) -> np.ndarray:
         """For each step of a batch, with the control variates of Cheng, Yan and Boots (2019) for the later ones:
 
         residual_t = sum over u >= t of (gamma lambda)^(u - t) (R_u + gamma V(S_(u+1)) - Q(S_u, A_u))
@@ -90,7 +90,7 @@ class Critic:
         q_values = self.values(self.reader.encode(features, steps.actions))
         errors = self.rewards(rows) + gamma * continues * np.roll(self.state_values(features, steps), -1) - q_values
         lengths = np.diff(np.flatnonzero(~continues), prepend=-1)
-        return discounted_sums(errors * is_step, lengths, gamma * self.recipe.residual_lambda)[is_step]
+        return discounted_sums(errors * is_step, lengths, gamma * decay)[is_step]
 
     def sample(self, sequences: Rows) -> Sample:
         features, steps, recipe = self.features(sequences), self.steps(sequences), self.recipe

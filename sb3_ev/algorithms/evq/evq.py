@@ -24,8 +24,9 @@ from sb3_ev.algorithms.evq.critic import Critic
 from sb3_ev.algorithms.evq.description import DESCRIPTION
 from sb3_ev.algorithms.evq.q_fit import GaussNewtonFit
 from sb3_ev.algorithms.evq.q_net import QNet
+from sb3_ev.algorithms.evq.rare_luck import RareLuck
 from sb3_ev.algorithms.evq.recipe import EVQRecipe
-from sb3_ev.algorithms.evq.replay import Layout, Replay
+from sb3_ev.algorithms.evq.replay import REACHED, Layout, Replay
 from sb3_ev.algorithms.evq.update import EVQUpdate
 from sb3_ev.gradients.scores import NO_EPISODE_GRADIENTS
 from sb3_ev.optim.natural import NaturalStep
@@ -189,6 +190,7 @@ class EVQ(ActorCritic):
         with self._computing(n_steps, self.sampling_path), rolled_back_on_error(self._roles.everything):
             # 2. The policy takes a natural step along the Q net, before that has seen the new steps.
             trust = schedules.trust(recipe, self._missing_steps)
+            self.rare_luck.add(rows.rewards[rows.kinds != REACHED], self._known_life(), update.one_step_errors)
             if self._fit and self.q_net.n_rescalings and trust and not self._holds_policy:
                 metrics |= self._step_policy(update, clock, trust)
 
@@ -211,8 +213,12 @@ class EVQ(ActorCritic):
         ent_coef = self._value_now("ent_coef", self._scheduled_ent_coef(clock))
         barrier = recipe.log_barrier * clock.decay(_FINAL_BONUS, _BONUS_POWER)
         budget = trust * self._value_now("target_kl", kl_budget(recipe, clock, self.action_space))
+        luck = self.rare_luck
+        if luck.holds:
+            budget *= luck.share
+            mix = 1.0 if self.mix is None else mix
 
-        step = update.policy_step(parameters, mix, ent_coef, barrier)
+        step = update.policy_step(parameters, mix, ent_coef, barrier, luck.holds and luck.was_rare)
         if self.mix is not None:
             self._report_path("gradient_path", NO_EPISODE_GRADIENTS)
         elif self._n_updates % _MIX_EVERY == 0:
@@ -294,6 +300,7 @@ class EVQ(ActorCritic):
         self._owed_samples = 0.0
         self._missing_steps = 0 if self._is_untrained else self._recipe.trusted_steps
         self._known_weights = None
+        self.rare_luck = RareLuck()
         saved = vars(self).pop("_saved_replay", None)
         if saved:
             self.replay_buffer.restore(saved)
@@ -467,4 +474,4 @@ class EVQ(ActorCritic):
             self._fit = self._fit or GaussNewtonFit(self.q_net)
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
-        return ["policy", "q_net", "feature_statistics", "input_units", "flat_rewards", "reward_limit"], []
+        return ["policy", "q_net", "feature_statistics", "input_units", "flat_rewards", "reward_limit", "rare_luck"], []

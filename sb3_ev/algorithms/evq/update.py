@@ -72,7 +72,9 @@ class EVQUpdate:
         slopes, size = critic.reader.slopes(critic.net, features, before, actions)
         return PolicyStates(replace(steps, actions=actions), features, before, slopes, size or 1.0)
 
-    def policy_step(self, parameters: Sequence[Tensor], mix: float, ent_coef: float, barrier: float) -> NaturalStep:
+    def policy_step(
+        self, parameters: Sequence[Tensor], mix: float, ent_coef: float, barrier: float, is_rare: bool = False
+    ) -> NaturalStep:
         """Prepare the step up g, in units of the advantages' mean size, with the bonuses."""
         critic = self.critic
         recipe = critic.recipe
@@ -91,7 +93,7 @@ class EVQUpdate:
 
         policy = critic.sampler.policy
         pulled = with_bound_pull(objective, policy.action_space, recipe.bound_pull / n_rows, self.action_units)
-        return natural_step(policy, parameters, steps, pulled, recipe, units=self.action_units)
+        return natural_step(policy, parameters, steps, pulled, recipe, units=self.action_units, is_rare=is_rare)
 
     def take(self, step: NaturalStep, budget: float) -> float:
         """Fill the KL budget, unless that carries a Gaussian's mean far past the top of Q. Return the divergence."""
@@ -165,6 +167,10 @@ class EVQUpdate:
         sample = Segments(function.prepare(replace(steps, lengths=[1] * n_rows)), np.zeros(n_rows, bool), values)
         ValueFit(function, 0, 0, _VALUE_DAMPING, critic.recipe.range_floor).step(sample)
 
+    def one_step_errors(self) -> np.ndarray:
+        """Return how far Q is off at each new step, as a share of the batch's largest reward."""
+        return self.critic.residuals(self.batch, self.gamma, 0) / np.abs(self.critic.rewards(self.batch)).max()
+
     def replayed_steps(self, count: int) -> Episodes:
         return self.critic.steps(self._replayed(count))
 
@@ -177,7 +183,7 @@ class EVQUpdate:
 
     @cached_property
     def _residuals(self) -> np.ndarray:
-        return self.critic.residuals(self.batch, self.gamma)
+        return self.critic.residuals(self.batch, self.gamma, self.critic.recipe.residual_lambda)
 
     @cached_property
     def _new_steps(self) -> Rows:

@@ -66,6 +66,8 @@ class SeededResets:
         self.device = device
         #: An episode is cut off after so many steps, as by a time limit.
         self.longest = math.inf
+        #: At a time limit, a worker's last info gets what these methods of its environment return, under these keys.
+        self.read_at_time_limit: dict[str, str] = {}
         self._generators: dict[int, PrivateGenerators] = {}
         if isinstance(self.bare, SubprocVecEnv):
             self.bare.set_attr(_SEED_GENERATORS, seed_global_generators)
@@ -189,6 +191,9 @@ class _SeedingPipe:
         self._age += 1
         truncated = truncated or self._age >= self._resets.longest
         info["TimeLimit.truncated"] = truncated and not terminated
+        for key, method in self._resets.read_at_time_limit.items() if truncated and not terminated else ():
+            self._pipe.send(("env_method", (method, (), {})))
+            info.setdefault(key, self._pipe.recv())
         if terminated or truncated:
             info["terminal_observation"] = observation
             self._send_reset(Start(None))

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import warnings
 from copy import deepcopy
 
 import numpy as np
@@ -184,3 +185,18 @@ def test_a_model_saved_beside_a_folder_of_its_name_loads_by_that_name(algorithm,
     (tmp_path / name).mkdir()
     (model := make(algorithm)).save(tmp_path / name)
     assert weights(algorithm.load(tmp_path / name)).equal(weights(model))
+
+
+@pytest.mark.parametrize("step", ["natural", "optimizer"])
+def test_ppo_still_trains_the_value_net_of_a_policy_that_evpg_has_trained(step):
+    ppo = PPO("MlpPolicy", Toy(), n_steps=8, batch_size=8).learn(8)
+    model = make(EVPG, step=step, learning_rate=3e-4)
+    model.policy = ppo.policy
+    head = ppo.policy.value_net.weight
+    moments = ppo.policy.optimizer.state[head]["exp_avg"].clone()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "This model takes the natural step")
+        model.learn(1)
+    assert ppo.policy.optimizer.state[head]["exp_avg"].equal(moments)
+    before = head.clone()
+    assert not ppo.learn(8).policy.value_net.weight.equal(before)

@@ -33,7 +33,7 @@ def trained(task, changes=(), **settings):
     ("task", "key", "off"),
     [
         *(("discrete", key, False) for key in ("anchor_states", "scale_observations")),
-        *(("discrete", key, 0) for key in ("log_barrier", "replayed_share", "std_memory", "entropy_bonus")),
+        *(("discrete", key, 0) for key in ("log_barrier", "replayed_share", "entropy_bonus")),
         ("discrete", "final_annealing", 1),
         ("gaussian", "scale_actions", False),
     ],

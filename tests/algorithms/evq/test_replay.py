@@ -14,7 +14,14 @@ from hypothesis import strategies as st
 from stable_baselines3 import SAC
 from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnvWrapper, VecFrameStack, VecMonitor, VecNormalize
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    SubprocVecEnv,
+    VecEnvWrapper,
+    VecFrameStack,
+    VecMonitor,
+    VecNormalize,
+)
 from toys import Counter, Masked, Toy, Watch, small
 
 from sb3_ev import EVQ
@@ -162,11 +169,13 @@ class Alternating(Fresh):
 
 
 @pytest.mark.parametrize("wrap", [lambda env: env, VecMonitor])
-def test_the_state_at_a_time_limit_has_its_own_mask(wrap):
-    env = DummyVecEnv([lambda: gym.wrappers.TimeLimit(Alternating(length=9), 3)])
+@pytest.mark.parametrize("vec_env", [DummyVecEnv, partial(SubprocVecEnv, start_method="fork")])
+def test_the_state_at_a_time_limit_has_its_own_mask(wrap, vec_env):
+    env = vec_env([lambda: gym.wrappers.TimeLimit(Alternating(length=9), 3)])
     rows = small(EVQ, wrap(env), "MaskableMlpPolicy").learn(20).replay_buffer.resized(99).rows
     assert np.array_equal(rows.action_masks.argmax(1), rows.observations[:, 2] % 2)
-    assert "step" not in vars(env.envs[0])
+    assert all("step" not in vars(each) for each in getattr(env, "envs", ()))
+    env.close()
 
 
 def test_added_steps_are_sampled_as_sacs_are():
@@ -194,10 +203,10 @@ def test_added_steps_are_sampled_as_sacs_are():
 
 def test_demonstrations_teach_what_the_played_steps_do_not():
     model = small(EVQ, Toy(length=1, reward=lambda action: 0.0), n_steps=20, replay_ratio=20)
-    states = np.random.default_rng(0).uniform(-1, 1, (600, 3))
-    actions = np.arange(600) % 3
-    model.replay_buffer.add(states, states, actions, actions == 1, np.ones(600), [{}] * 600)
-    assert (model.learn(400).predict(states, deterministic=True)[0] == 1).mean() > 0.9
+    states = np.random.default_rng(0).uniform(-1, 1, (3000, 3))
+    actions = np.arange(3000) % 3
+    model.replay_buffer.add(states, states, actions, actions == 1, np.ones(3000), [{}] * 3000)
+    assert (model.learn(160).predict(states, deterministic=True)[0] == 1).mean() > 0.9
 
 
 def test_sacs_networks_name_their_equivalent_and_gsdes_noise_is_ignored():
