@@ -30,7 +30,7 @@ $(VENV)/.torch: | $(VENV)/pyvenv.cfg
 	touch $@
 
 $(VENV)/.demo: pyproject.toml $(VENV)/.torch
-	$(INSTALL) --editable ".[study]"
+	$(INSTALL) --editable ".[study,onnx]"
 	touch $@
 
 $(VENV)/.test: pyproject.toml $(VENV)/.torch

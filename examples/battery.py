@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from sb3_ev import EVPG, gradient_variance
+from sb3_ev import EVPG, compare_policies
 
 HOURS = 48
 CAPACITY, POWER, EFFICIENCY = 10.0, 2.5, 0.95  # kWh, kW, and the share that survives each way
@@ -45,23 +45,13 @@ class Battery(gym.Env):
         return np.float32([self.charge / CAPACITY, price - 1, load / 3 - 1, np.sin(phase), np.cos(phase)])
 
 
-def savings(act, n_episodes=100):
-    """How much lower the mean bill is than with an idle battery. Every policy gets the same days."""
-    envs = [Battery() for _ in range(n_episodes)]
-    observations = np.stack([env.reset(seed=seed)[0] for seed, env in enumerate(envs)])
-    total = sum(env.prices[:HOURS] @ env.loads[:HOURS] for env in envs)
-    for _ in range(HOURS):
-        observations, rewards, *_ = zip(*map(Battery.step, envs, act(np.stack(observations))), strict=True)
-        total += sum(rewards)
-    return total / n_episodes
-
-
-def model_savings(model):
-    return savings(lambda observations: model.predict(observations, deterministic=True)[0])
+def when_cheap(observation):
+    """Charge below the usual price, and discharge above it."""
+    return -np.sign(observation[1:2])
 
 
 if __name__ == "__main__":
-    for group_size in (1, None):  # None, the default, shares starts where that pays.
-        model = EVPG("MlpPolicy", Battery(), group_size=group_size, seed=0)
-        ratio = gradient_variance(model.learn(20_000), Battery(), 200, seed=0).ratio
-        print(f"group_size={group_size}: saves {model_savings(model):.1f}, with a reduction ratio of {ratio:.2g}")
+    policies = {"rule": when_cheap}
+    for name, group_size in {"single episodes": 1, "shared starts": None}.items():
+        policies[name] = EVPG("MlpPolicy", Battery(), gamma=1, group_size=group_size, seed=0).learn(20_000)
+    print(compare_policies(policies, Battery()).attrs["verdict"])

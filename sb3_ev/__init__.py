@@ -8,7 +8,7 @@ from sb3_ev.export import export_onnx
 from sb3_ev.gradients.scores import episode_gradients, gradient_path
 from sb3_ev.variance import GradientVariance, GradientVarianceCallback, compare_baselines, gradient_variance
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "EVAC",

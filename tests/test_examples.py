@@ -5,8 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pandas as pd
-
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
@@ -19,15 +17,11 @@ def printed(label, output):
     return re.search(rf"{label}: (\S+)", output)[1]
 
 
-def test_the_demo_with_its_quick_start(tmp_path):
+def test_the_demo_beats_the_rule(tmp_path):
     output = run("demo.py", tmp_path)
-    table = pd.read_csv(next(tmp_path.glob("runs/study-*/summary.csv")), index_col="label")
-    assert table["ratio"].drop("Reinforce").max() < 0.8 < table.loc["Reinforce", "ratio"]
-    assert table.loc["EVPG (evv)", "mean_reward"] > table.loc["Reinforce", "mean_reward"]
-    assert float(printed("Evaluation reward", output)) > -300
-    assert (tmp_path / printed("Model", output)).is_file()
-    assert list((tmp_path / printed("TensorBoard's logs", output)).glob("EVAC_1/events.*"))
-    assert (tmp_path / printed("Picture", output)).read_bytes().startswith(b"\x89PNG")
+    assert output.count("learned is better than rule") == 2
+    assert Path(printed("Policy", output)).is_file()
+    assert Path(printed("Picture", output)).read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_custom_criterion(tmp_path):

@@ -1,13 +1,14 @@
 """The package's parts, from the top down. A part imports only from those below it."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import sb3_ev
 
 PACKAGE = Path(sb3_ev.__file__).parent
 PARTS = ["cli", "saved", "study", "zoo", "algorithms", "export", "evaluation", "variance"]
-PARTS += ["optim", "baseline", "rollout", "gradients", "policies"]
+PARTS += ["optim", "baseline", "rollout", "gradients", "migrations", "policies"]
 
 
 def depth(module):
@@ -31,3 +32,13 @@ def test_imports_never_go_up():
     ]
     assert len(pairs) > len(paths)
     assert [(module, imported) for module, imported in pairs if depth(imported) < depth(module)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+    graph = {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imports(path)} & paths.keys()
+        for module, path in paths.items()
+    }
+    assert any(graph.values())
+    TopologicalSorter(graph).prepare()

@@ -1,4 +1,4 @@
-"""The algorithms, a folder for each."""
+"""Each algorithm has a folder here."""
 
 from sb3_ev.algorithms.common.base import Algorithm
 from sb3_ev.algorithms.evac import EVAC

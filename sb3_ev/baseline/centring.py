@@ -111,7 +111,8 @@ def _shares(returns: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
     Dividing by a size that includes an episode's own returns would shrink a rare large prize, and so bias the step.
     """
-    squares, counts = np.bincount(groups, np.square(returns)), np.bincount(groups)
+    squares = np.bincount(groups, np.square(returns))
+    counts = np.bincount(groups)
     others = squares.sum() - squares
     shares = np.divide(counts.sum() - counts, others, out=np.zeros(len(counts)), where=others > _ROUNDING)
     return np.sqrt(shares)[groups]

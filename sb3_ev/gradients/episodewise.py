@@ -39,7 +39,8 @@ class EpisodewiseScores:
 
     def squared_norms(self) -> Tensor:
         """Unbiased: with random signs v, the mean of (score . v)^2 is the score's squared norm."""
-        size, like = sum(parameter.numel() for parameter in self.parameters), self.evaluation.log_probs
+        size = sum(parameter.numel() for parameter in self.parameters)
+        like = self.evaluation.log_probs
         signs = torch.randint(2, (_N_PROBES, 1, size), dtype=like.dtype, device=like.device) * 2 - 1
         return torch.stack([self.project(v.expand(len(self.lengths), -1)) for v in signs]).square().mean(0)
 

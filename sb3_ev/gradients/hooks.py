@@ -10,7 +10,7 @@ from torch import Tensor
 @contextmanager
 def without_hooks(parameters: Iterable[Tensor]) -> Iterator[None]:
     # Autograd holds the very dictionary, so it is emptied and not replaced.
-    saved = [(hooks, dict(hooks)) for parameter in parameters if (hooks := parameter._backward_hooks)]
+    saved = [(each._backward_hooks, dict(each._backward_hooks)) for each in parameters if each._backward_hooks]
     for hooks, _ in saved:
         hooks.clear()
     try:

@@ -12,11 +12,10 @@ from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from sb3_ev.gradients.padding import EpisodePadder
 from sb3_ev.gradients.rules import Rule, RuledLayer, VectorRule, has_rules, layer_rules, least_axes, scale_rows
-from sb3_ev.policies.alterations import is_altered
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import evaluate
 from sb3_ev.policies.kinds import Policy
-from sb3_ev.policies.stock import why_not_stock
+from sb3_ev.policies.stock import is_altered, why_not_stock
 from sb3_ev.support.graph import Graph
 
 

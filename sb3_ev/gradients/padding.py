@@ -16,7 +16,8 @@ class EpisodePadder:
     """Where each episode's steps lie. Many short episodes are padded, so that one call serves them all."""
 
     def __init__(self, lengths: Sequence[int], device: torch.device) -> None:
-        self.lengths, self.device = lengths, device
+        self.lengths = lengths
+        self.device = device
         self._n_padding = len(lengths) * max(lengths) - sum(lengths)
 
     def is_worth_padding(self, terms_per_step: int) -> bool:

@@ -33,7 +33,9 @@ class ChunkedScores:
     """Keeps no activations: each use runs the chunks again, one at a time. The weights must not change meanwhile."""
 
     def __init__(self, policy: Policy, episodes: Episodes, chunks: list[Episodes]) -> None:
-        self.policy, self.chunks, self.lengths = policy, chunks, list(episodes.lengths)
+        self.policy = policy
+        self.chunks = chunks
+        self.lengths = list(episodes.lengths)
         self._sizes = [len(chunk.actions) for chunk in chunks]
         owners = torch.as_tensor(episodes.owners()).split(self._sizes)
         self._episodes = [slice(int(part[0]), int(part[-1]) + 1) for part in owners]
@@ -104,7 +106,8 @@ class _Recomputed(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, run: Callable[[], Tensor], outputs: Tensor, *parameters: Tensor) -> Tensor:
-        ctx.run, ctx.parameters = run, parameters
+        ctx.run = run
+        ctx.parameters = parameters
         return outputs.clone()
 
     @staticmethod

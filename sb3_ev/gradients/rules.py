@@ -56,7 +56,9 @@ class VectorRule:
     """A bias, a gain or ``log_std``: its scores, (steps, size), are no larger than the activations."""
 
     def __init__(self, scores: Tensor, padder: EpisodePadder) -> None:
-        self.scores, self.padder, self.size = scores, padder, scores.shape[1]
+        self.scores = scores
+        self.padder = padder
+        self.size = scores.shape[1]
 
     def accumulate(self, weights: Tensor, out: Tensor) -> None:
         lengths = self.padder.lengths
@@ -88,7 +90,8 @@ class LinearRule:
         wide = self.wide.flatten(0, -2)
         self._shrinks = any_basis and _is_worth_shrinking(wide, len(padder.lengths) * self.narrow.shape[-1])
         widths = (self.narrow.shape[-1], len(wide) if self._shrinks else wide.shape[-1])
-        self.shape, self.size = widths[::-1] if self.transposed else widths, math.prod(widths)
+        self.shape = widths[::-1] if self.transposed else widths
+        self.size = math.prod(widths)
         self._pads = inputs.dim() == 2 and padder.is_worth_padding(self.size + 8 * sum(widths))
 
     @cached_property
@@ -128,7 +131,8 @@ class LinearRule:
     def squared_norms(self) -> Tensor:
         if self.narrow.dim() == 2:
             return _squared_norms(self.narrow).mul_(_squared_norms(self.wide))
-        narrow, wide = self.narrow.flatten(1, -2), self.wide.flatten(1, -2)
+        narrow = self.narrow.flatten(1, -2)
+        wide = self.wide.flatten(1, -2)
         return _row_sums((narrow @ narrow.mT).mul_(wide @ wide.mT))
 
     def _blocks(self, rows: Tensor) -> Tensor:
@@ -161,11 +165,15 @@ class ConvolutionRule:
         padding: str | int | tuple[int, ...] = layer.padding
         if isinstance(padding, str) or layer.padding_mode != "zeros":
             mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
-            inputs, padding = functional.pad(inputs, layer._reversed_padding_repeated_twice, mode), 0
+            inputs = functional.pad(inputs, layer._reversed_padding_repeated_twice, mode)
+            padding = 0
         self.convolve, self.kernel_gradient = _CONVOLUTIONS[type(layer)]
         self.geometry = (layer.stride, padding, layer.dilation, layer.groups)
-        self.shape, self.size = layer.weight.shape, layer.weight.numel()
-        self.inputs, self.deltas, self.lengths = inputs, deltas, padder.lengths
+        self.shape = layer.weight.shape
+        self.size = layer.weight.numel()
+        self.inputs = inputs
+        self.deltas = deltas
+        self.lengths = padder.lengths
 
     def accumulate(self, weights: Tensor, out: Tensor) -> None:
         weighted = scale_rows(self.deltas, weights).split(self.lengths)

@@ -47,7 +47,8 @@ class Scores:
     def __init__(self, policy: Policy, episodes: Episodes, any_basis: bool = False, together: int = 1) -> None:
         self._map: OnePass | ChunkedScores
         if together > 1 and not is_recurrent(type(policy)):
-            episodes, together = replace(episodes, lengths=[len(each.actions) for each in episodes.groups(together)]), 1
+            episodes = replace(episodes, lengths=[len(each.actions) for each in episodes.groups(together)])
+            together = 1
         chunks = episodes.chunks(policy)
         # An LSTM's chunks would only bound the padding, and its one pass has none.
         if len(chunks) > 1 and not is_recurrent(type(policy)):
@@ -143,5 +144,6 @@ def checked_scores(
 
 def gradient_path(policy: BasePolicy) -> str:
     """How ``episode_gradients`` treats a policy: ``"layerwise"``, or ``"autograd: "`` and the reason."""
-    with example_episodes(policy := uncompiled(policy)) as episodes:
+    policy = uncompiled(policy)
+    with example_episodes(policy) as episodes:
         return Scores(policy, episodes).path

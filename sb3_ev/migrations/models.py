@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from sb3_ev.policies.starting_weights import weight_sizes
+from sb3_ev.policies.roles import weight_sizes
 
 _GONE = ("_is_paid_to_live", "_lowest_reward", "_highest_reward", "_resumed_steps", "_is_first_call")
 

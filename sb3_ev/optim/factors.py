@@ -15,7 +15,8 @@ class Factor:
 
     def __init__(self, rows: Tensor, scale: float) -> None:
         self.matrix = (rows.T @ rows).mul_(scale) if rows.shape[1] <= WIDEST else None
-        self.rows, self.scale = rows if self.matrix is None else rows.new_empty(0), scale
+        self.rows = rows if self.matrix is None else rows.new_empty(0)
+        self.scale = scale
         self.diagonal = rows.square().sum(0).mul_(scale) if self.matrix is None else self.matrix.diagonal()
 
     def inverse(self, damping: Tensor) -> Callable[[Tensor], Tensor]:

@@ -78,7 +78,9 @@ class KFAC:
         n_steps: int,
         known: dict[Tensor, float] | None = None,
     ) -> None:
-        self.parameters, self.n_steps, self.known = parameters, n_steps, known or {}
+        self.parameters = parameters
+        self.n_steps = n_steps
+        self.known = known or {}
         trained = set(parameters)
         layers = [cast(Layer, layer) for layer in network.modules() if type(layer) in PRODUCT_LAYERS]
         self._layers = [
@@ -111,15 +113,18 @@ class KFAC:
         return output
 
     def add(self, outputs: Tensor) -> None:
-        calls, self._calls = self._calls, []
+        calls = self._calls
+        self._calls = []
         if calls:
-            edges, ones = [call.edge for call in calls], torch.ones_like(outputs)
+            edges = [call.edge for call in calls]
+            ones = torch.ones_like(outputs)
             all_deltas = torch.autograd.grad(outputs, edges, ones, retain_graph=True, allow_unused=True)
             for call, deltas in zip(calls, all_deltas, strict=True):
                 if deltas is not None:
                     self._rows[call.layer].append(_sample_rows(call, deltas, len(outputs) / self.n_steps))
         factored = {parameter for layer in self._rows for parameter in (layer.weight, layer.bias)}
-        if others := [p for p in self.parameters if p not in factored and p not in self.known]:
+        others = [p for p in self.parameters if p not in factored and p not in self.known]
+        if others:
             self._probe(outputs, others)
 
     def _probe(self, outputs: Tensor, parameters: list[Tensor]) -> None:
@@ -149,7 +154,9 @@ class KFAC:
 
     def inverse(self, damping: Damping) -> Callable[[Gradients], Gradients]:
         """The map from a gradient to the damped curvature's inverse times it."""
-        last, squares, last_size = next(reversed(self.factors), None), torch.ones(()), 1.0
+        last = next(reversed(self.factors), None)
+        squares = torch.ones(())
+        last_size = 1.0
         if last is not None:
             diagonal = self.factors[last][2].diagonal
             if damping.units is not None and damping.units.shape == diagonal.shape:
@@ -214,26 +221,32 @@ def _solve_diagonal(probes: Tensor, gradient: Tensor, floor: float) -> Tensor:
     # A few probes are noisy, so each entry is pulled halfway to the mean.
     direction = gradient.flatten() / ((squares + squares.mean()) / 2 + floor)
     # A diagonal misses how the entries act together, and would crowd the layers out of the step.
-    expected, found = direction @ gradient.flatten(), (probes @ direction).square().mean()
+    expected = direction @ gradient.flatten()
+    found = (probes @ direction).square().mean()
     return (direction * (expected / found) if found > expected else direction).view(gradient.shape)
 
 
 def _sample_rows(call: _Call, deltas: Tensor, share: float) -> tuple[Tensor, Tensor]:
     """A pass's share of a layer's rows. The output gradients are scaled to stand for those that are left out."""
-    layer, inputs = call.layer, call.inputs
+    layer = call.layer
+    inputs = call.inputs
     if not isinstance(layer, nn.Linear):
-        inputs, deltas = _patches(layer, inputs), deltas.movedim(1, -1)
-    places, width = deltas.shape[:-1], layer.weight[0].numel()
+        inputs = _patches(layer, inputs)
+        deltas = deltas.movedim(1, -1)
+    places = deltas.shape[:-1]
+    width = layer.weight[0].numel()
     n_kept = math.ceil(share * min(_MOST_ROWS, _MOST_ENTRIES // max(width, deltas.shape[-1])))
     if places.numel() > n_kept:
         kept = torch.unravel_index(fixed_sample(places.numel(), n_kept), places)
-        inputs, deltas = inputs[kept], deltas[kept] * (places.numel() / n_kept) ** 0.5
+        inputs = inputs[kept]
+        deltas = deltas[kept] * (places.numel() / n_kept) ** 0.5
     return inputs.reshape(-1, width), deltas.reshape(-1, deltas.shape[-1])
 
 
 def _patches(layer: Convolution, inputs: Tensor) -> Tensor:
     """A view of what the kernel sees: (step, place..., channel, kernel...)."""
-    if any(padding := layer._reversed_padding_repeated_twice):
+    padding = layer._reversed_padding_repeated_twice
+    if any(padding):
         inputs = functional.pad(inputs, padding, "constant" if layer.padding_mode == "zeros" else layer.padding_mode)
     for axis, (size, stride, dilation) in enumerate(zip(layer.kernel_size, layer.stride, layer.dilation, strict=True)):
         inputs = inputs.unfold(2 + axis, dilation * (size - 1) + 1, stride)[..., ::dilation]

@@ -60,7 +60,8 @@ class LineSearch:
                 return length, found
             length *= factor
             for _ in range(_MOST_HALVINGS):
-                if (found := self.divergence_at(length)) <= limit:
+                found = self.divergence_at(length)
+                if found <= limit:
                     return length, found
                 length /= 2
         self.move_to(0)
@@ -71,7 +72,8 @@ class TrustRegion:
     """Keeps an optimizer's steps within a KL divergence of the policy as it is now."""
 
     def __init__(self, policy: Policy, episodes: Episodes, limit: float) -> None:
-        self.policy, self.limit = policy, limit
+        self.policy = policy
+        self.limit = limit
         with torch.no_grad():
             self.before = [ActionDistributions(policy, chunk) for chunk in episodes.chunks(policy)]
 

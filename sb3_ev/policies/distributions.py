@@ -39,7 +39,8 @@ class ActionDistributions:
     def _gives_the_log_probs(self) -> bool:
         """Whether what was found is the whole distribution. A custom one may keep a part of it elsewhere."""
         log_probs = self.log_probs
-        actions, found = self.steps.actions.reshape(len(log_probs), -1), torch.zeros_like(log_probs)
+        actions = self.steps.actions.reshape(len(log_probs), -1)
+        found = torch.zeros_like(log_probs)
         widths = [(part[0][0, ..., 0] if len(part) == 1 else part[0][0]).numel() for part in self.parameters]
         if sum(widths) != actions.shape[1]:
             return False
@@ -61,7 +62,8 @@ class ActionDistributions:
         return sum((each.where(each > MASKED, 0).sum(-1) / (each > MASKED).sum(-1)).sum() for each in logits)
 
     def forget_graph(self) -> None:
-        self.log_probs, self.entropies = self.log_probs.detach(), self.entropies.detach()
+        self.log_probs = self.log_probs.detach()
+        self.entropies = self.entropies.detach()
         self.parameters = [tuple(tensor.detach() for tensor in part) for part in self.parameters]
 
     def divergences(self, later: "ActionDistributions") -> Tensor:

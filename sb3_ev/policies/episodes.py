@@ -116,25 +116,29 @@ class Episodes:
         return any(tensor.dim() > 3 for tensor in entries(self.observations))
 
     def steps_per_chunk(self, policy: Policy) -> int:
-        tensors, budget = entries(self.observations), _CHUNK_PIXELS if self.has_images else _CHUNK_ENTRIES
+        tensors = entries(self.observations)
+        budget = _CHUNK_PIXELS if self.has_images else _CHUNK_ENTRIES
         width = sum(tensor.shape[1:].numel() for tensor in tensors) + _one_hot_width(policy.observation_space)
         return max(1, budget // max(1, width))
 
     def chunks(self, policy: Policy) -> list["Episodes"]:
         """The same steps in order, in parts small enough for one pass. Only an LSTM's keep episodes whole."""
-        n_steps, most = len(self.actions), self.steps_per_chunk(policy)
+        n_steps = len(self.actions)
+        most = self.steps_per_chunk(policy)
         if is_recurrent(type(policy)):
             return list(self._sequence_chunks(min(most, _CHUNK_SEQUENCE_STEPS)))
         if n_steps <= most:
             return [self]
-        owners, bounds = self.owners(), {*range(0, n_steps, most), n_steps}
+        owners = self.owners()
+        bounds = {*range(0, n_steps, most), n_steps}
         if self.has_images:
             bounds.add(n_steps - n_steps % most % _ROUND_IMAGES)
         parts = [slice(*ends) for ends in pairwise(sorted(bounds))]
         return [self.select(rows, np.unique(owners[rows], return_counts=True)[1].tolist()) for rows in parts]
 
     def _sequence_chunks(self, most: int) -> Iterator["Episodes"]:
-        starts, first = [0, *accumulate(self.lengths)], 0
+        starts = [0, *accumulate(self.lengths)]
+        first = 0
         for end in range(1, len(self.lengths) + 1):
             if end == len(self.lengths) or (end + 1 - first) * max(self.lengths[first : end + 1]) > most:
                 yield self.select(slice(starts[first], starts[end]), self.lengths[first:end], first)

@@ -140,11 +140,13 @@ def release_distribution(policy: Policy) -> None:
 def evaluation_mode(policy: Policy) -> Iterator[None]:
     """Switch dropout and batch statistics off, then give each module its own mode back."""
     modules = list(policy.modules())
-    training, uses_cudnn = [module for module in modules if module.training], torch.backends.cudnn.enabled
+    training = [module for module in modules if module.training]
+    uses_cudnn = torch.backends.cudnn.enabled
     if training:
         policy.set_training_mode(False)
     # cuDNN's recurrent layers have no backward pass in this mode, and no second derivative in any.
-    if is_bypassed := uses_cudnn and any(isinstance(module, nn.RNNBase) for module in modules):
+    is_bypassed = uses_cudnn and any(isinstance(module, nn.RNNBase) for module in modules)
+    if is_bypassed:
         torch.backends.cudnn.enabled = False
     try:
         yield
@@ -157,7 +159,8 @@ def evaluation_mode(policy: Policy) -> Iterator[None]:
 
 def gather_statistics(policy: Policy, steps: Episodes) -> None:
     """Show a batch to the user's own layers in training mode, as PPO's update does, so that a normalizer follows it."""
-    if own := [module for module in policy.modules() if _reads_its_mode(cast(Hashable, type(module)))]:
+    own = [module for module in policy.modules() if _reads_its_mode(cast(Hashable, type(module)))]
+    if own:
         with evaluation_mode(policy):
             try:
                 for module in own:

@@ -1,8 +1,10 @@
-"""Recognition of SB3's stock MLP policy, whose every operation the fast paths know."""
+"""A fast path serves only an object that still behaves as SB3's or torch's own class says."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
+from operator import attrgetter
 from types import FunctionType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from stable_baselines3.common import distributions
@@ -10,8 +12,26 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import FlattenExtractor, MlpExtractor
 from torch import nn
 
-from sb3_ev.policies.alterations import is_altered
 from sb3_ev.policies.kinds import Policy
+
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+
+_own_hooks = attrgetter(*_HOOKS)
+
+_global_hooks = attrgetter(*(f"_global{name}" for name in _HOOKS))
+
+
+def is_altered(thing: object) -> bool:
+    """Whether hooks or a patched method make an object behave unlike its class."""
+    if not _method_names(cast(Hashable, thing.__class__)).isdisjoint(vars(thing)):
+        return True
+    return isinstance(thing, nn.Module) and any(_own_hooks(thing) + _global_hooks(nn.modules.module))
+
+
+@lru_cache
+def _method_names(cls: Hashable) -> frozenset[str]:
+    return frozenset(name for name in dir(cls) if callable(getattr(cls, name, None)))
+
 
 # Typed constants spare NumPy a conversion in every call.
 _ZERO, _ONE, _HALF, _SATURATED = (np.array(value, np.float32) for value in (0, 1, 0.5, 30))

@@ -8,10 +8,10 @@ import torch
 from stable_baselines3.common.policies import BaseModel
 from torch import Tensor, nn
 
-from sb3_ev.policies.alterations import is_altered
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import as_sequences, evaluate
 from sb3_ev.policies.kinds import Policy, is_from_sb3, is_recurrent
+from sb3_ev.policies.stock import is_altered
 
 #: Wider features, such as a large one-hot row, are not kept for a whole batch.
 _WIDEST_FEATURES = 4096
@@ -21,7 +21,8 @@ class ValueFunction:
     """Gives the values of steps that ``prepare`` has read, while only the given parameters change."""
 
     def __init__(self, policy: Policy, parameters: Sequence[Tensor]) -> None:
-        self.policy, self.parameters = policy, parameters
+        self.policy = policy
+        self.parameters = parameters
         # A policy's own methods may disagree, and then the values that count are those of evaluate_actions.
         methods = ("predict_values", "evaluate_actions", "extract_features")
         self._is_stock = is_stock = all(is_from_sb3(getattr(policy, name, None)) for name in methods)

@@ -90,7 +90,8 @@ def advance_progress_bars(callback: BaseCallback, n_steps: int) -> None:
 
 def show_distribution(callback: BaseCallback) -> None:
     """Again, after passes of our own have replaced it."""
-    if (bridge := callback.locals.get("_bridge")) is not None:
+    bridge = callback.locals.get("_bridge")
+    if bridge is not None:
         bridge.show_distribution()
 
 
@@ -167,13 +168,16 @@ class CallbackBridge:
     """Widens each step to one row per environment. A resting one shows no reward, no end and no new info."""
 
     def __init__(self, model: BaseAlgorithm, collector: Collector, callback: BaseCallback) -> None:
-        self.model, self.collector, self.callback = model, collector, callback
+        self.model = model
+        self.collector = collector
+        self.callback = callback
         self.n_envs = collector.env.num_envs
         self.members = [(member, _counts_calls(member)) for member in _members(callback)]
         self.n_calls = 0
 
     def __call__(self, step: Step) -> bool:
-        self.step, model = step, self.model
+        self.step = step
+        model = self.model
         model.num_timesteps += len(step.indices)
         self.new_obs = map_observations(np.array, self.collector.stepper.observations)
         rewards = self._widen(np.array(step.rewards, dtype=float))
@@ -200,13 +204,15 @@ class CallbackBridge:
         step.rewards[:] = (rewards if len(step.indices) == self.n_envs else rewards[step.indices]).tolist()
         step.infos[:] = [infos[index] for index in step.indices]
         self.collector.stepper.observations = map_observations(np.array, self.new_obs)
-        model._last_obs, model._last_episode_starts = self.new_obs, dones
+        model._last_obs = self.new_obs
+        model._last_episode_starts = dones
         self.n_calls += 1
         return goes_on
 
     def _call_callbacks(self) -> bool:
         """Those that count calls get one at each multiple of n_envs steps, as in PPO."""
-        model, n_stepped = self.model, len(self.step.indices)
+        model = self.model
+        n_stepped = len(self.step.indices)
         excess = model.num_timesteps % self.n_envs if self.collector.rests else 0
         if not excess:
             return bool(self.callback.on_step())
@@ -226,18 +232,21 @@ class CallbackBridge:
         infos = list(map(_snapshot, self.step.infos)) if self.collector.stepper.lends_infos else self.step.infos
         if len(infos) == self.n_envs:
             return infos
-        by_env, last = dict(zip(self.step.indices, infos, strict=True)), self.collector.last_infos
+        by_env = dict(zip(self.step.indices, infos, strict=True))
+        last = self.collector.last_infos
         return [by_env[index] if index in by_env else _RestingInfo(last.get(index)) for index in range(self.n_envs)]
 
     def show_distribution(self) -> None:
         """In PPO, ``action_dist`` holds the distribution that was played, with a row for each environment."""
         policy = self.collector.sampler.policy
-        if is_from_sb3(type(holder := getattr(policy, "action_dist", None))):
+        holder = getattr(policy, "action_dist", None)
+        if is_from_sb3(type(holder)):
             name = distribution_attribute(policy)
             setattr(holder, name, DeferredDistribution(lambda: self.network_outputs() and getattr(holder, name)))
 
     def network_outputs(self) -> dict[str, object]:
-        step, device = self.step, self.model.device
+        step = self.step
+        device = self.model.device
         observations = deepcopy(self.new_obs)
         for rows, played in zip(entries(observations), entries(step.observations), strict=True):
             rows[step.indices] = played

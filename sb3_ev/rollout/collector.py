@@ -9,9 +9,8 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs
 
 from sb3_ev.policies.episodes import Observations
-from sb3_ev.policies.fast_sampling import make_sampler
 from sb3_ev.policies.kinds import Policy, is_maskable
-from sb3_ev.policies.sampling import Sampler
+from sb3_ev.policies.sampling import Sampler, make_sampler
 from sb3_ev.rollout.envs.masks import read_masks, require_masks
 from sb3_ev.rollout.envs.steppers import Info, make_stepper
 

@@ -3,7 +3,6 @@
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from itertools import count
 from typing import TYPE_CHECKING
 
@@ -15,6 +14,7 @@ from tqdm.auto import tqdm
 
 from sb3_ev.baseline.criteria import Criterion, a2c, independent_rows, resolve_criterion
 from sb3_ev.baseline.group_baseline import GroupBaseline
+from sb3_ev.baseline.group_choice import GROUP_SIZE
 from sb3_ev.gradients.scores import Scores
 from sb3_ev.policies.stock import why_not_stock
 from sb3_ev.rollout.collector import EpisodeListener
@@ -23,7 +23,16 @@ from sb3_ev.support.extras import require
 from sb3_ev.support.threads import one_torch_thread
 from sb3_ev.variance.fitting import Baselines, WeightedLeastSquares
 from sb3_ev.variance.player import Player, Sample, check_model, playing
-from sb3_ev.variance.statistics import Ratio, RunningVariance, ratio_of_means
+from sb3_ev.variance.statistics import (
+    CENTRING,
+    CONTROLS,
+    LEAST_SQUARES,
+    NONE,
+    SHARED_STARTS,
+    WEIGHTED,
+    RunningVariance,
+    Variances,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,31 +40,8 @@ if TYPE_CHECKING:
 Criteria = str | Criterion | Iterable[str | Criterion] | Mapping[str, str | Criterion]
 #: These make five minibatches of four episodes, and five groups for shared starts.
 _FEWEST_EPISODES = 20
-#: These name the controls' rows.
-NONE = "none"
-CENTRING = "centring"
-LEAST_SQUARES = "a2c"
-WEIGHTED = "a2c-weighted"
-SHARED_STARTS = "shared-starts"
-CONTROLS = (NONE, CENTRING, LEAST_SQUARES, WEIGHTED, SHARED_STARTS)
-GROUP_SIZE = 4
 #: The siblings' weight is regressed on one further group for so many that are judged.
 _JUDGED_PER_FITTED = 5
-
-
-@dataclass(frozen=True)
-class Variances:
-    """Each row's variance is the mean of its terms. The rows start with the simplest baseline."""
-
-    terms: dict[str, np.ndarray]
-
-    def of(self, name: str) -> float:
-        return float(self.terms[name].mean())
-
-    def ratio(self, name: str, other: str, level: float = 0.95) -> Ratio:
-        """Return one row's variance over another's. All rows but shared starts are paired."""
-        paired = (name == SHARED_STARTS) == (other == SHARED_STARTS)
-        return ratio_of_means(self.terms[name], self.terms[other], paired, level)
 
 
 def compare_baselines(

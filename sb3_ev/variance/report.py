@@ -11,18 +11,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
+from sb3_ev.baseline.group_choice import GROUP_SIZE
 from sb3_ev.support.files import write_atomically
-from sb3_ev.variance.comparison import (
+from sb3_ev.variance.statistics import (
     CENTRING,
     CONTROLS,
-    GROUP_SIZE,
     LEAST_SQUARES,
     NONE,
     SHARED_STARTS,
     WEIGHTED,
+    Ratio,
     Variances,
 )
-from sb3_ev.variance.statistics import Ratio
 
 _LABELS = {
     NONE: "no baseline",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,14 @@ _RESAMPLES = 2000
 _BLOCK_TERMS = 2**20
 _FEWEST_TERMS = 4
 _ROUNDING = 1e-12
+
+#: These name the controls' rows in a comparison of baselines.
+NONE = "none"
+CENTRING = "centring"
+LEAST_SQUARES = "a2c"
+WEIGHTED = "a2c-weighted"
+SHARED_STARTS = "shared-starts"
+CONTROLS = (NONE, CENTRING, LEAST_SQUARES, WEIGHTED, SHARED_STARTS)
 
 
 class RunningVariance:
@@ -94,3 +103,18 @@ def _log_ratio(top: np.ndarray, bottom: np.ndarray, paired: bool) -> tuple[np.nd
     second = bottom / means[1][..., None]
     parts = [first - second] if paired else [first, second]
     return np.log(means[0] / means[1]), np.sqrt(sum(part.var(-1, ddof=1) / part.shape[-1] for part in parts))
+
+
+@dataclass(frozen=True)
+class Variances:
+    """Each row's variance is the mean of its terms. The rows start with the simplest baseline."""
+
+    terms: dict[str, np.ndarray]
+
+    def of(self, name: str) -> float:
+        return float(self.terms[name].mean())
+
+    def ratio(self, name: str, other: str, level: float = 0.95) -> Ratio:
+        """Return one row's variance over another's. All rows but shared starts are paired."""
+        paired = (name == SHARED_STARTS) == (other == SHARED_STARTS)
+        return ratio_of_means(self.terms[name], self.terms[other], paired, level)

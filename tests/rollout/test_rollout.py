@@ -16,7 +16,7 @@ from torch import nn
 from toys import TINY, VECTOR, Counter, Toy, Watch, weights
 
 from sb3_ev import EVPG, Reinforce
-from sb3_ev.policies.fast_sampling import make_sampler
+from sb3_ev.policies.sampling import make_sampler
 from sb3_ev.policies.stock import ACTIVATIONS
 
 

@@ -1,1 +1,1 @@
-"""What the algorithms share: SB3's life cycle, saving, arguments, recipes and schedules."""
+"""The algorithms share SB3's life cycle, saving, arguments, recipes and schedules."""

@@ -5,11 +5,11 @@ import inspect
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import Any, Generic, TypeVar
 
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 
-from sb3_ev.algorithms.common.automatic import Automatic
 from sb3_ev.baseline.criteria import Criterion, resolve_criterion
 from sb3_ev.support import checks, extras
 
@@ -154,3 +154,23 @@ def policy_named(name: str, aliases: dict[str, type[BasePolicy]]) -> type[BasePo
     extras.require("contrib", name)
     package, contrib_name = _CONTRIB_POLICIES[name]
     return getattr(importlib.import_module(f"sb3_contrib.{package}"), contrib_name)
+
+
+Value = TypeVar("Value")
+
+
+class Automatic(Generic[Value]):
+    """The model's own dictionary holds what was given, None included, and that is what gets saved."""
+
+    def __init__(self, present_value: Callable[[Any], Value]) -> None:
+        self._present_value = present_value
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, model: object, owner: type | None = None) -> Value:
+        given = self if model is None else vars(model)[self._name]
+        return self._present_value(model) if given is None else given  # type: ignore[return-value]
+
+    def __set__(self, model: object, value: Value | None) -> None:
+        vars(model)[self._name] = value

@@ -20,7 +20,7 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedul
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ev.algorithms.common import arguments, diagnostics, schedules
-from sb3_ev.algorithms.common.automatic import Automatic
+from sb3_ev.algorithms.common.arguments import Automatic
 from sb3_ev.algorithms.common.description import Description
 from sb3_ev.algorithms.common.logs import LogThrottle, record_update
 from sb3_ev.algorithms.common.saving import VersionedAlgorithm

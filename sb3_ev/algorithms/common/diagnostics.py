@@ -17,8 +17,7 @@ from torch import nn
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import evaluate_in_chunks, evaluation_mode, release_distribution
 from sb3_ev.policies.kinds import Policy, is_maskable
-from sb3_ev.policies.noise import box_and_log_std
-from sb3_ev.policies.spaces import action_units
+from sb3_ev.policies.spaces import action_units, box_and_log_std
 from sb3_ev.rollout.callback_bridge import walk
 from sb3_ev.rollout.envs.masks import MASK_METHOD
 from sb3_ev.rollout.envs.resets import share_environments

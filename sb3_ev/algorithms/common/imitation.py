@@ -19,9 +19,9 @@ from sb3_ev.optim import optimizers
 from sb3_ev.optim.unit_steps import Scaling, step_in_units
 from sb3_ev.policies.episodes import Episodes, as_tensors, join_observations, map_observations
 from sb3_ev.policies.evaluation import evaluate_actor, evaluate_in_chunks, release_distribution
-from sb3_ev.policies.fast_sampling import make_sampler
 from sb3_ev.policies.initialization import can_forget_actions
 from sb3_ev.policies.kinds import Policy, is_maskable, is_recurrent
+from sb3_ev.policies.sampling import make_sampler
 from sb3_ev.policies.spaces import action_units, choice_counts
 from sb3_ev.rollout.collector import action_clipper
 from sb3_ev.rollout.envs.masks import read_masks

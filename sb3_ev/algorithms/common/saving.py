@@ -52,7 +52,7 @@ Model = TypeVar("Model", bound="VersionedAlgorithm")
 
 
 class VersionedAlgorithm(OnPolicyAlgorithm):
-    """SB3's ``save`` and ``load``, with a stamp in the file."""
+    """A model saves and loads as in SB3, with a stamp in the file."""
 
     #: The name in saved files and log folders, which subclasses inherit.
     _algorithm: ClassVar[str]

@@ -20,9 +20,9 @@ from sb3_ev.policies import initialization, start_search
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import evaluate_in_chunks, evaluation_mode, gather_statistics
 from sb3_ev.policies.input_units import InputUnits
-from sb3_ev.policies.noise import box_and_log_std
+from sb3_ev.policies.roles import Edits, weight_sizes
+from sb3_ev.policies.spaces import box_and_log_std
 from sb3_ev.policies.start_search import ActionScales, StartSearch
-from sb3_ev.policies.starting_weights import Edits, weight_sizes
 from sb3_ev.rollout.callback_bridge import playing
 from sb3_ev.rollout.collector import Step
 from sb3_ev.rollout.envs.wrapping import statistics_restorer

@@ -1,4 +1,4 @@
-"""EVAC: GAE, a state baseline and a natural step."""
+"""EVAC uses GAE, a state baseline and a natural step."""
 
 from sb3_ev.algorithms.evac.evac import EVAC
 

@@ -33,7 +33,7 @@ from sb3_ev.optim.optimizers import rolled_back_on_error, trainable
 from sb3_ev.optim.step_scale import StepScale
 from sb3_ev.policies import initialization
 from sb3_ev.policies.episodes import Episodes
-from sb3_ev.policies.noise import std_within_range
+from sb3_ev.policies.spaces import std_within_range
 from sb3_ev.rollout.envs.steppers import Info
 from sb3_ev.rollout.storage.returns import terms_behind
 from sb3_ev.rollout.storage.segments import Segments
@@ -47,7 +47,7 @@ _LUCK_SHARE = 0.8
 
 
 class EVAC(ActorCritic):
-    """An actor-critic with GAE, a natural-gradient step of a given size, and no learning rate.
+    """EVAC is an actor-critic with GAE, a natural-gradient step of a given size, and no learning rate.
 
     :param policy: ``"MlpPolicy"``, ``"CnnPolicy"``, ``"MultiInputPolicy"``, the name of a maskable or
         LSTM variant, or a policy class

@@ -1,4 +1,4 @@
-"""EVPG and Reinforce: batches of whole episodes, and an unbiased gradient."""
+"""EVPG and Reinforce have batches of whole episodes, and an unbiased gradient."""
 
 from sb3_ev.algorithms.evpg.evpg import EVPG
 from sb3_ev.algorithms.evpg.reinforce import Reinforce

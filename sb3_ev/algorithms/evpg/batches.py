@@ -11,7 +11,7 @@ from sb3_ev.algorithms.common.starting import StartingAlgorithm
 from sb3_ev.algorithms.evpg.recipe import EVPGRecipe
 from sb3_ev.baseline.group_choice import GROUP_SIZE, TRIAL_GROUPS, GroupChoice
 from sb3_ev.optim.step_scale import StepScale
-from sb3_ev.policies.starting_weights import weight_sizes
+from sb3_ev.policies.roles import weight_sizes
 from sb3_ev.rollout.collector import StepListener
 from sb3_ev.rollout.episode_collector import Deal, EpisodeCollector
 from sb3_ev.rollout.storage.episode_buffer import EpisodeBuffer

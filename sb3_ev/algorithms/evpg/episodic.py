@@ -31,7 +31,7 @@ from sb3_ev.optim import optimizers
 from sb3_ev.optim.natural import NaturalStep, natural_step, score_objective, with_bound_pull
 from sb3_ev.policies.episodes import Episodes
 from sb3_ev.policies.evaluation import with_new_actions
-from sb3_ev.policies.noise import std_within_range
+from sb3_ev.policies.spaces import std_within_range
 from sb3_ev.policies.values import ValueFunction
 from sb3_ev.rollout.envs.resets import allows_early_resets
 from sb3_ev.rollout.episode_collector import DEFAULT_STEP_LIMIT

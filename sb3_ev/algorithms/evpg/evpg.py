@@ -23,7 +23,7 @@ _OUTPUT_GAIN = 0.01
 
 
 class EVPG(EpisodicAlgorithm):
-    """Empirical-variance policy gradient (Kaledin, Golubev and Belomestny, 2022).
+    """EVPG is the empirical-variance policy gradient (Kaledin, Golubev and Belomestny, 2022).
 
     The policy's ``vf`` net is the baseline. It takes all of ``Reinforce``'s arguments, and these:
 

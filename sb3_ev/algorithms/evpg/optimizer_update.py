@@ -1,4 +1,4 @@
-"""EVPG's update with an optimizer, as Kaledin, Golubev and Belomestny (2022) have it.
+"""This is EVPG's update with an optimizer, as Kaledin, Golubev and Belomestny (2022) have it.
 
     g_k = sum over t of gamma^t (G_t - b(S_t)) score_t        (K, D)
 
@@ -24,7 +24,7 @@ from sb3_ev.policies.kinds import Policy
 
 @dataclass(frozen=True)
 class OptimizedBaseline:
-    """A baseline's net, with the optimizer that fits it."""
+    """This is a baseline's net, with the optimizer that fits it."""
 
     criterion: Criterion
     optimizer: torch.optim.Optimizer
@@ -44,7 +44,7 @@ class OptimizedBaseline:
 
 @dataclass(frozen=True)
 class OptimizerUpdate:
-    """The settings of one update, with the schedules already read.
+    """An update holds its settings, with the schedules already read.
 
     :ivar samples_entropy: whether the bonus is the paper's -p log p of the played action
     :ivar target_kl: the limit of the optimizer's steps

@@ -1,11 +1,11 @@
-"""REINFORCE: the policy gradient with no learned baseline."""
+"""REINFORCE is the policy gradient with no learned baseline."""
 
 from sb3_ev.algorithms.evpg.description import REINFORCE_DESCRIPTION
 from sb3_ev.algorithms.evpg.episodic import EpisodicAlgorithm
 
 
 class Reinforce(EpisodicAlgorithm):
-    """REINFORCE over whole episodes (Williams, 1992).
+    """This is REINFORCE over whole episodes (Williams, 1992).
 
     With ``center_returns=True`` and no setting of an optimizer, it is ``EVPG()`` without the net.
 

@@ -1,4 +1,4 @@
-"""Which update a set of arguments asks for. The constructors, RL Zoo and studies all resolve them here."""
+"""The arguments decide which update a model takes. The constructors, RL Zoo and studies all resolve them here."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +10,7 @@ OPTIMIZER_SETTINGS = ("learning_rate", "baseline_learning_rate", "n_epochs", "ma
 
 
 def resolved(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The values of the settings that were left to None. With the natural step two stay None, and are chosen later."""
+    """Return values for the settings that were left to None. With the natural step two are chosen later."""
     step = settings.get("step") or ("optimizer" if _tunes_an_optimizer(settings) else "natural")
     defaults: dict[str, Any] = {"step": step, "learning_rate": DEFAULT_LEARNING_RATE, "n_epochs": 1}
     if str(step).lower() == "natural":

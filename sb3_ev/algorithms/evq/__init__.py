@@ -1,4 +1,4 @@
-"""EVQ: a state-action baseline, fitted on replayed steps, inside the natural step."""
+"""EVQ has a state-action baseline, fitted on replayed steps, inside the natural step."""
 
 from sb3_ev.algorithms.evq.evq import EVQ
 

@@ -1,4 +1,4 @@
-"""How the Q net reads each kind of action, and how Q's mean over a policy's actions is taken.
+"""A reader shows the Q net one kind of action, and takes Q's mean over a policy's actions.
 
 ``features`` (n, features) are the standardized observations. ``parameters`` describe the policy there, as
 ``ActionDistributions.flat`` does. All values are in the net's standard units.
@@ -25,21 +25,21 @@ class ActionReader(ABC):
 
     @abstractmethod
     def encode(self, features: Tensor, actions: Tensor) -> Query:
-        """The query whose values are Q. ``actions`` is (n, dimensions)."""
+        """Return the query whose values are Q. ``actions`` is (n, dimensions)."""
 
     @abstractmethod
     def draw(self, parameters: Tensor, noise: float = 1.0) -> Tensor:
-        """One action for each row. A Gaussian's std is multiplied by ``noise``."""
+        """Draw one action for each row. A Gaussian's std is multiplied by ``noise``."""
 
     @abstractmethod
     def slopes(self, net: QNet, features: Tensor, parameters: Tensor, actions: Tensor) -> tuple[Tensor, float]:
-        """Given draws of the policy, an unbiased estimate of V's slope in the parameters.
+        """Given draws of the policy, return an unbiased estimate of V's slope in the parameters.
 
         The second result is the mean size of the advantages, which bonuses are measured against.
         """
 
     def encode_policy(self, features: Tensor, parameters: Tensor, noise: float = 1.0) -> Query:
-        """The query whose values are V, or an unbiased estimate of it."""
+        """Return the query whose values are V, or an unbiased estimate of it."""
         return self.encode(features, self.draw(parameters, noise))
 
 
@@ -68,7 +68,7 @@ class GaussianReader(ActionReader):
 
 
 class FactoredReader(ActionReader):
-    """``MultiDiscrete`` and ``MultiBinary``: each dimension's choice is a one-hot input."""
+    """In ``MultiDiscrete`` and ``MultiBinary``, each dimension's choice is a one-hot input."""
 
     def __init__(self, space: spaces.Space, device: torch.device) -> None:
         self.counts = choice_counts(space).tolist()
@@ -83,8 +83,9 @@ class FactoredReader(ActionReader):
         return torch.stack([part.argmax(1) for part in (parameters + gumbel).split(self.counts, 1)], 1)
 
     def slopes(self, net: QNet, features: Tensor, parameters: Tensor, actions: Tensor) -> tuple[Tensor, float]:
-        """A sum over each dimension's choices, with the other dimensions as they were drawn."""
-        q_values, probabilities = self._choice_values(net, features, actions), parameters.exp()
+        """Sum over each dimension's choices, with the other dimensions as they were drawn."""
+        q_values = self._choice_values(net, features, actions)
+        probabilities = parameters.exp()
         values = [part.sum(1, keepdim=True) for part in (probabilities * q_values).split(self.counts, 1)]
         parts = zip(q_values.split(self.counts, 1), values, strict=True)
         advantages = torch.cat([part - value for part, value in parts], 1)
@@ -107,7 +108,7 @@ class FactoredReader(ActionReader):
 
 
 class CategoricalReader(FactoredReader):
-    """``Discrete``: one output for the state, plus one for each action, so that a single pass gives the whole sum."""
+    """``Discrete`` has an output for the state and one for each action, so a single pass gives the whole sum."""
 
     def __init__(self, space: spaces.Space, device: torch.device) -> None:
         super().__init__(space, device)

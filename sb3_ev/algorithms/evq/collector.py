@@ -28,7 +28,7 @@ TERMINAL_MASKS = "terminal_action_masks"
 
 
 class ReplayCollector(StepCollector):
-    """It also notes the raw steps behind a ``VecNormalize``, and the masks of the states at which segments end."""
+    """This collector also notes the raw steps behind a ``VecNormalize``, and the masks where segments end."""
 
     def __init__(self, env: VecEnv, observations: VecEnvObs, fresh: bool = True) -> None:
         super().__init__(env, observations, fresh)

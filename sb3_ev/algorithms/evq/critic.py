@@ -1,4 +1,4 @@
-"""Q(s, a) for one policy: the net together with what turns replayed rows into its inputs and its targets."""
+"""A critic is the Q net of one policy, with what turns replayed rows into its inputs and its targets."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,7 +24,7 @@ _FEATURE_CLIP = 5.0
 
 
 class Sample(NamedTuple):
-    """Replayed sequences, as far as they can be read without the Q net.
+    """A sample holds replayed sequences, as far as they can be read without the Q net.
 
     :ivar states: asks for V at every row
     :ivar steps: asks for Q at the rows ``places``, which are those that hold a step, in a random order
@@ -56,14 +56,14 @@ class Critic:
         return flat_features(as_tensors(rows.observations, policy.device), policy.observation_space)
 
     def features(self, rows: Rows) -> Tensor:
-        """The raw observations, standardized and cut off."""
+        """Return the raw observations, standardized and cut off."""
         features = self.raw_features(rows)
         factors = _FEATURE_GAIN * self.statistics.inverse_units(self.recipe.range_floor)
         limit = _FEATURE_GAIN * _FEATURE_CLIP
         return (features - self.statistics.mean.to(features)).mul_(factors.to(features)).clamp_(-limit, limit)
 
     def steps(self, rows: Rows) -> Episodes:
-        """As the policy sees them now."""
+        """Return the rows as the policy sees them now."""
         device = self.sampler.policy.device
         observations = self.normalizer.normalize_obs(rows.observations) if self.normalizer else rows.observations
         masks = None if rows.action_masks is None else torch.as_tensor(rows.action_masks, device=device)
@@ -81,22 +81,27 @@ class Critic:
         return self.values(self.reader.encode_policy(features, self.sampler.distribution_parameters(steps)))
 
     def residuals(self, rows: Rows, gamma: float, decay: float) -> np.ndarray:
-        """For each step of a batch, with the control variates of Cheng, Yan and Boots (2019) for the later ones:
+        """Return each step's residual, with the control variates of Cheng, Yan and Boots (2019) for the later ones:
 
         residual_t = sum over u >= t of (gamma lambda)^(u - t) (R_u + gamma V(S_(u+1)) - Q(S_u, A_u))
         """
-        features, steps = self.features(rows), self.steps(rows)
-        continues, is_step = rows.kinds == CONTINUES, rows.kinds != REACHED
+        features = self.features(rows)
+        steps = self.steps(rows)
+        continues = rows.kinds == CONTINUES
+        is_step = rows.kinds != REACHED
         q_values = self.values(self.reader.encode(features, steps.actions))
         errors = self.rewards(rows) + gamma * continues * np.roll(self.state_values(features, steps), -1) - q_values
         lengths = np.diff(np.flatnonzero(~continues), prepend=-1)
         return discounted_sums(errors * is_step, lengths, gamma * decay)[is_step]
 
     def sample(self, sequences: Rows) -> Sample:
-        features, steps, recipe = self.features(sequences), self.steps(sequences), self.recipe
+        features = self.features(sequences)
+        steps = self.steps(sequences)
+        recipe = self.recipe
         places = np.flatnonzero(sequences.kinds != REACHED)
         places = places[torch.randperm(len(places)).numpy()]
-        index, shape = torch.as_tensor(places, device=features.device), (recipe.sequence_length + 1, -1)
+        index = torch.as_tensor(places, device=features.device)
+        shape = (recipe.sequence_length + 1, -1)
         return Sample(
             self.reader.encode_policy(features, self.sampler.distribution_parameters(steps), recipe.target_noise),
             self.reader.encode(features.index_select(0, index), steps.actions.index_select(0, index)),
@@ -106,15 +111,16 @@ class Critic:
         )
 
     def targets(self, sample: Sample, gamma: float) -> np.ndarray:
-        """For a sample's steps, from the net as it is now."""
-        values, decay = self.values(sample.states).reshape(sample.kinds.shape), self.recipe.target_lambda
+        """Return the targets of a sample's steps, from the net as it is now."""
+        values = self.values(sample.states).reshape(sample.kinds.shape)
+        decay = self.recipe.target_lambda
         return lambda_returns(sample.rewards, values, sample.kinds, gamma, decay).take(sample.places)
 
 
 def lambda_returns(
     rewards: np.ndarray, values: np.ndarray, kinds: np.ndarray, gamma: float, decay: float
 ) -> np.ndarray:
-    """Peng's Q(lambda) (Peng and Williams, 1994), with no importance weights. All arrays are (time, sequences).
+    """Return Q(lambda) of Peng and Williams (1994), with no importance weights. Arrays are (time, sequences).
 
         G_t = R_t + gamma ((1 - lambda) V(S_(t+1)) + lambda G_(t+1))
 

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
 from sb3_ev.algorithms.common.actor_critic import ActorCritic
-from sb3_ev.algorithms.common.automatic import Automatic
+from sb3_ev.algorithms.common.arguments import Automatic
 from sb3_ev.algorithms.common.recipe import RecipeValues
 from sb3_ev.algorithms.common.saving import SavePath
 from sb3_ev.algorithms.common.schedules import Clock, kl_budget, planned_steps
@@ -32,10 +32,9 @@ from sb3_ev.gradients.scores import NO_EPISODE_GRADIENTS
 from sb3_ev.optim.natural import NaturalStep
 from sb3_ev.optim.optimizers import rolled_back_on_error, trainable
 from sb3_ev.policies.episodes import Episodes
-from sb3_ev.policies.fast_sampling import make_sampler
 from sb3_ev.policies.kinds import is_maskable
-from sb3_ev.policies.noise import box_and_log_std
-from sb3_ev.policies.spaces import used_range
+from sb3_ev.policies.sampling import make_sampler
+from sb3_ev.policies.spaces import box_and_log_std, used_range
 from sb3_ev.policies.statistics import FeatureStatistics
 from sb3_ev.support import checks
 
@@ -59,7 +58,7 @@ _FOREIGN_SHARE_DONE = 0.8
 
 
 class EVQ(ActorCritic):
-    """A natural-gradient step along a Q net that is fitted on replayed steps, and that is also the baseline.
+    """EVQ takes a natural-gradient step along a Q net that is fitted on replayed steps, and that is also the baseline.
 
     :param policy: ``"MlpPolicy"``, ``"MultiInputPolicy"``, the name of a maskable variant, or a policy class
     :param env: an environment, a VecEnv or a Gymnasium id

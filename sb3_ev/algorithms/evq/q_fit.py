@@ -55,7 +55,8 @@ class GaussNewtonFit:
     def _step(self, inputs: Tensor, readout: Tensor, targets: Tensor) -> float:
         forward = self.net.run(inputs)
         residuals = targets - forward.outputs.mul_(readout).sum(0)
-        directions, changes = [], []
+        directions = []
+        changes = []
         layers = forward.inputs, self.net.deltas(forward, readout), self._input_inverses, self._output_inverses
         for columns, deltas, input_inverse, output_inverse in zip(*layers, strict=True):
             half = _times(input_inverse, columns.mm((deltas * residuals).T))

@@ -1,4 +1,4 @@
-"""The Q net.
+"""This is the Q net.
 
 Its passes are written out: a fit takes dozens of small steps per update, and autograd would cost more than they do.
 Each example is a column, and a layer's inputs end in a row of ones, so that a layer is one product with no slicing.
@@ -25,21 +25,21 @@ _through_relu = torch.ops.aten.threshold_backward.default
 
 
 class Query(NamedTuple):
-    """What the net is asked: ``inputs`` (inputs + 1, n), and the ``readout`` (outputs, n) that weights its outputs."""
+    """A query has ``inputs`` (inputs + 1, n), and the ``readout`` (outputs, n) that weights the net's outputs."""
 
     inputs: Tensor
     readout: Tensor
 
     @staticmethod
     def of(parts: Sequence[Tensor], readout: Tensor | None = None) -> "Query":
-        """From tensors with a row for each example. With no readout, there is one output."""
+        """Make a query from tensors with a row for each example. With no readout, there is one output."""
         ones = parts[0].new_ones(1, len(parts[0]))
         inputs = torch.cat([*(part.T for part in parts), ones])
         return Query(inputs, ones if readout is None else readout.T.contiguous())
 
 
 class Pass(NamedTuple):
-    """One forward pass: each layer's inputs, each hidden layer's normalized units and what scaled them, the outputs."""
+    """A pass holds each layer's inputs, each hidden layer's normalized units and their scales, and the outputs."""
 
     inputs: list[Tensor]
     normalized: list[Tensor]
@@ -48,7 +48,7 @@ class Pass(NamedTuple):
 
 
 class QNet(nn.Module):
-    """Hidden layers of relu(z / rms(z)), z = x W + b, and Q = mean + std * the last layer's output.
+    """The hidden layers are relu(z / rms(z)), z = x W + b, and Q = mean + std * the last layer's output.
 
     The mean and the std are the targets' running ones. When they change, the last layer is rewritten so that Q
     stays as it was: PopArt (van Hasselt and others, 2016). Each layer is one matrix, with the bias as its last row.
@@ -60,24 +60,28 @@ class QNet(nn.Module):
         weights = [torch.randn(inputs + 1, outputs) / math.sqrt(inputs + 1) for inputs, outputs in shapes]
         weights[-1] *= _OUTPUT_GAIN
         self.weights = nn.ParameterList(nn.Parameter(each, requires_grad=False) for each in weights)
-        self.mean, self.std, self.n_rescalings = 0.0, 0.0, 0
+        self.mean = 0.0
+        self.std = 0.0
+        self.n_rescalings = 0
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor([self.mean, self.std, self.n_rescalings], dtype=torch.float64)
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.mean, self.std, self.n_rescalings = state[0].item(), state[1].item(), int(state[2])
+        self.mean = state[0].item()
+        self.std = state[1].item()
+        self.n_rescalings = int(state[2])
 
     @property
     def layers(self) -> list[Tensor]:
         return list(vars(self.weights)["_parameters"].values())  # A ParameterList's own loop is slow.
 
     def run(self, inputs: Tensor) -> Pass:
-        """This takes (inputs + 1, n) to (outputs, n), in the targets' standard units."""
+        """Take (inputs + 1, n) to (outputs, n), in the targets' standard units."""
         return self.run_from(inputs, self.layers[0].T.mm(inputs))
 
     def run_from(self, inputs: Tensor, units: Tensor) -> Pass:
-        """This goes on from the first layer's z, and reads only the inputs' row of ones."""
+        """Go on from the first layer's z, and read only the inputs' row of ones."""
         layer_inputs = [inputs]
         normalized = []
         scales = []
@@ -89,12 +93,13 @@ class QNet(nn.Module):
         return Pass(layer_inputs, normalized, scales, units)
 
     def values(self, query: Query) -> Tensor:
-        """(n,), in the same units."""
+        """Return Q, (n,), in the same units."""
         return self.run(query.inputs).outputs.mul_(query.readout).sum(0)
 
     def deltas(self, forward: Pass, readout: Tensor) -> list[Tensor]:
-        """For each layer, the slope of each example's ``outputs . readout`` at its z."""
-        deltas, layers = [readout], self.layers
+        """For each layer, return the slope of each example's ``outputs . readout`` at its z."""
+        deltas = [readout]
+        layers = self.layers
         for index in reversed(range(len(forward.scales))):
             units = forward.normalized[index]
             slopes = _through_relu(layers[index + 1][:-1].mm(deltas[0]), units, 0)
@@ -103,7 +108,7 @@ class QNet(nn.Module):
         return deltas
 
     def input_slopes(self, query: Query, n_last: int) -> Tensor:
-        """The values' slopes at the last inputs before the ones: (n, n_last)."""
+        """Return the values' slopes at the last inputs before the ones: (n, n_last)."""
         return self.deltas(self.run(query.inputs), query.readout)[0].T @ self.layers[0][-n_last - 1 : -1].T
 
     def in_reward_units(self, standard: Tensor) -> np.ndarray:
@@ -112,14 +117,16 @@ class QNet(nn.Module):
     def standardize(self, targets: np.ndarray) -> Tensor:
         """Take some targets into the running mean and std, and give them in those units."""
         self.n_rescalings += 1
-        rate, last = max(1 - _TARGET_MEMORY, 1 / self.n_rescalings), self.layers[-1]
+        rate = max(1 - _TARGET_MEMORY, 1 / self.n_rescalings)
+        last = self.layers[-1]
         mean = self.mean + rate * (float(targets.mean()) - self.mean)
         variance = (1 - rate) * (self.std**2 + (self.mean - mean) ** 2) + rate * float(np.square(targets - mean).mean())
         std = max(math.sqrt(variance), _ROUNDING * abs(mean), _TINY)
         if self.n_rescalings > 1:
             last.mul_(self.std / std)
             last[-1, 0] += (self.mean - mean) / std  # Every readout counts the first output once.
-        self.mean, self.std = mean, std
+        self.mean = mean
+        self.std = std
         return torch.as_tensor(((targets - mean) / std).astype(np.float32), device=last.device)
 
 

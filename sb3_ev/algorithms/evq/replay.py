@@ -1,4 +1,4 @@
-"""Every step that was played, up to a limit, with each observation stored once."""
+"""The replay keeps every step that was played, up to a limit, and stores each observation once."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -17,7 +17,9 @@ from sb3_ev.rollout.envs.masks import check_masks
 from sb3_ev.support.checks import check_finite
 
 #: What a row holds: a step after which the task went on, a step that ended it, or only a state that was reached.
-CONTINUES, ENDS, REACHED = 0, 1, 2
+CONTINUES = 0
+ENDS = 1
+REACHED = 2
 _GROWTH = 1.25
 
 
@@ -31,7 +33,7 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True)
 class Rows:
-    """States, and the step from each. After a row that ``CONTINUES``, its environment's next row is the next state."""
+    """A row is a state and the step from it. After one that ``CONTINUES``, its environment's next is the next state."""
 
     observations: Observations
     actions: np.ndarray
@@ -68,7 +70,7 @@ class Rows:
 
 
 class Replay:
-    """A ring of rows, each of which points to the next row of its own environment.
+    """A replay is a ring of rows, each of which points to the next row of its own environment.
 
     Rows are numbered in the order of their arrival. A row points only to a later one, so the ring's seam, where the
     oldest are written over, never cuts a sequence. ``add``, ``sample``, ``size`` and ``reset`` are SAC's.
@@ -83,7 +85,7 @@ class Replay:
     # SAC's methods
 
     def reset(self) -> None:
-        """This empties the replay."""
+        """Empty the replay."""
         self.n_added = 0
         #: The steps that have come from elsewhere, and that the Q net has yet to catch up on.
         self.n_unseen = 0
@@ -93,7 +95,7 @@ class Replay:
         self._latest = np.zeros(0, np.int64)
 
     def size(self) -> int:
-        """This counts the steps of all environments."""
+        """Count the steps of all environments."""
         return int(np.count_nonzero(self.rows.kinds[: self.n_rows] != REACHED)) if self.rows else 0
 
     def add(
@@ -107,7 +109,7 @@ class Replay:
         action_masks: np.ndarray | None = None,
         next_action_masks: np.ndarray | None = None,
     ) -> None:
-        """This stores one step of each environment. As in SAC, a ``Box`` action is scaled to run from -1 to 1.
+        """Store one step of each environment. As in SAC, a ``Box`` action is scaled to run from -1 to 1.
 
         A maskable policy also needs the masks of both states.
         """
@@ -138,7 +140,7 @@ class Replay:
         self.n_unseen += n_envs
 
     def sample(self, batch_size: int, env: VecNormalize | None = None) -> ReplayBufferSamples | DictReplayBufferSamples:
-        """This draws steps uniformly, and normalizes them if ``env`` is given.
+        """Draw steps uniformly, and normalize them if ``env`` is given.
 
         After a played step that ended the task, the next observation is not the terminal one, which is not kept.
         """
@@ -169,12 +171,12 @@ class Replay:
         return min(self.n_added, self.capacity)
 
     def state(self) -> dict[str, Any]:
-        """This gives the ring as plain data. Its arrays are views, so it takes no memory."""
+        """Return the ring as plain data. Its arrays are views, so it takes no memory."""
         rows = self.rows and vars(self.rows.map(lambda array: array[: self.n_rows]))
         return {"rows": rows, "following": self._following[: self.n_rows], "n_added": self.n_added}
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        """This replaces the rows with the newest of a ``state`` that fit, from the oldest on."""
+        """Replace the rows with the newest of a ``state`` that fit, from the oldest on."""
         n_stored = len(state["following"])
         numbers = np.arange(state["n_added"] - min(n_stored, self.capacity), state["n_added"])
         self.reset()
@@ -184,14 +186,14 @@ class Replay:
             self.n_added = len(numbers)
 
     def resized(self, capacity: int) -> "Replay":
-        """This gives a copy with the newest rows that fit."""
+        """Return a copy with the newest rows that fit."""
         copy = Replay(capacity, self.layout, self.device)
         copy.restore(self.state())
         copy.n_unseen = self.n_unseen
         return copy
 
     def store(self, rows: Rows, counts: np.ndarray, mid_episode: np.ndarray) -> None:
-        """This stores a batch.
+        """Store a batch.
 
         :param counts: how many of the rows each environment has, in turn
         :param mid_episode: for each environment, whether its first row is in an episode that was under way
@@ -203,7 +205,8 @@ class Replay:
             self.rows = Rows.join([self.rows, rows.take(np.zeros(0, int))])  # Integers would cut these floats off.
         if len(self._latest) != len(counts):
             self._latest = np.full(len(counts), -1)
-        firsts, lasts = counts.cumsum() - counts, counts.cumsum() - 1
+        firsts = counts.cumsum() - counts
+        lasts = counts.cumsum() - 1
         # The state that an environment had reached is where its first step starts, and that step takes its row.
         resumes = mid_episode & self._awaits(rows, firsts)
         is_new = np.ones(len(rows.kinds), bool)
@@ -223,11 +226,11 @@ class Replay:
         self._latest = numbers[lasts]
 
     def leave_episodes(self) -> None:
-        """What comes next is from other environments."""
+        """Take note that the next steps come from other environments."""
         self._latest = np.zeros(0, np.int64)
 
     def draw(self, count: int, recency: float = 1.0) -> np.ndarray:
-        """Row numbers. A row's age is the replay's size times a uniform number to the power ``recency``."""
+        """Draw row numbers. A row's age is the replay's size times a uniform number to the power ``recency``."""
         ages = self.n_rows * torch.rand(count, dtype=torch.float64).numpy() ** recency
         return self.n_added - 1 - ages.astype(np.int64)
 
@@ -236,12 +239,13 @@ class Replay:
         return self.rows.take(numbers % self.capacity)
 
     def sequences(self, starts: np.ndarray, length: int) -> Rows:
-        """``length`` steps from each start, and the state after them: (length + 1) * len(starts) rows, time first.
+        """Return ``length`` steps from each start and the state after them, in rows that go by time first.
 
         A sequence goes on into its environment's next episode, so that first steps are drawn as often as later ones.
         Past its environment's latest row, it is padded with rows that hold no step.
         """
-        numbers, is_padding = np.empty((length + 1, len(starts)), np.int64), np.zeros((length + 1, len(starts)), bool)
+        numbers = np.empty((length + 1, len(starts)), np.int64)
+        is_padding = np.zeros((length + 1, len(starts)), bool)
         numbers[0] = starts
         for time in range(length):
             following = self._following.take(numbers[time] % self.capacity)
@@ -256,7 +260,7 @@ class Replay:
         return numbers >= self.n_added - self.n_rows
 
     def _awaits(self, rows: Rows, firsts: np.ndarray) -> np.ndarray:
-        """For each environment, whether its latest row is a reached state, and the one that its new rows start in."""
+        """For each environment, say whether its latest row is the reached state that its new rows start in."""
         if not self.n_added:
             return np.zeros(len(firsts), bool)
         latest = self.take(self._latest.clip(self.n_added - self.n_rows))
@@ -269,14 +273,15 @@ class Replay:
         assert self.rows is not None
         if len(self._following) < self.n_rows:
             if not all(array.flags.owndata for array in (*self.rows.arrays(), self._following)):  # As after unpickling.
-                self.rows, self._following = self.rows.take(np.arange(len(self._following))), self._following.copy()
+                self.rows = self.rows.take(np.arange(len(self._following)))
+                self._following = self._following.copy()
             length = min(self.capacity, int(_GROWTH * self.n_rows))
             for array in (*self.rows.arrays(), self._following):
                 array.resize((length, *array.shape[1:]), refcheck=False)  # In place, so that no second copy is held.
 
 
 def _fitted(observations: Any, space: spaces.Space, n_rows: int) -> Any:
-    """This gives observations the type and the shape that played ones have."""
+    """Give observations the type and the shape that played ones have."""
     if isinstance(space, spaces.Dict):
         return {key: _fitted(observations[key], entry, n_rows) for key, entry in space.items()}
     return np.asarray(observations, space.dtype).reshape(n_rows, *get_obs_shape(space))

@@ -120,11 +120,14 @@ class EVQUpdate:
 
             1 - P / (P - 1) * sum of |g_k - mean g|^2 / |sum of g_k|^2
         """
-        residuals, scores, n_parts = self._residuals, self.scores, len(self.scores.lengths)
+        residuals = self._residuals
+        scores = self.scores
+        n_parts = len(self.scores.lengths)
         if n_parts < 2 or not residuals.any():
             return None
         gradients = scores.gradients(torch.as_tensor(residuals / np.abs(residuals).max()))
-        sizes, directions = [parameter.numel() for parameter in scores.parameters], []
+        sizes = [parameter.numel() for parameter in scores.parameters]
+        directions = []
         for row in gradients:
             parts: Gradients = {
                 p: part.view(p.shape) for p, part in zip(scores.parameters, row.split(sizes), strict=True)
@@ -132,7 +135,8 @@ class EVQUpdate:
             solved = step.solve(parts)
             directions.append(torch.cat([solved.get(p, 0 * part).flatten() for p, part in parts.items()]))
         products = gradients @ torch.stack(directions).T
-        total, own = products.sum().item(), products.trace().item()
+        total = products.sum().item()
+        own = products.trace().item()
         return max(1 - (n_parts * own - total) / (n_parts - 1) / total, -1) if total > 0 else None
 
     def fit_q_net(self, fit: GaussNewtonFit, n_samples: int) -> float:
@@ -148,7 +152,8 @@ class EVQUpdate:
 
     def _rounds(self, n_samples: int) -> Iterator[Sample]:
         """Reading a sample takes about as long as a round on it, so each serves several."""
-        recipe, replay = self.critic.recipe, self.replay
+        recipe = self.critic.recipe
+        replay = self.replay
         for done in range(0, n_samples, _MOST_SAMPLES):
             starts = (
                 replay.draw(recipe.sequences, recipe.recency) for _ in range(min(n_samples - done, _MOST_SAMPLES))
@@ -160,7 +165,8 @@ class EVQUpdate:
         """Have the policy's own value output give V. No update reads it, but callbacks, the probe and users do."""
         critic = self.critic
         rows = Rows.join([self._new_steps, self._replayed(len(self._new_steps.kinds))])
-        steps, n_rows = critic.steps(rows), len(rows.kinds)
+        steps = critic.steps(rows)
+        n_rows = len(rows.kinds)
         values = critic.state_values(critic.features(rows), steps)
         function = ValueFunction(critic.sampler.policy, parameters)
         # A step that ends the task has its reward as its target.

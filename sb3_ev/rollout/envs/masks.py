@@ -24,7 +24,8 @@ def read_masks(env: VecEnv, indices: list[int]) -> np.ndarray:
 
 def check_masks(flags: ArrayLike, space: spaces.Space, n_rows: int | None = None) -> np.ndarray:
     """The masks, one per row, if each leaves a legal choice in every dimension of the action."""
-    masks, sizes = np.array(flags, dtype=bool), choice_counts(space)
+    masks = np.array(flags, dtype=bool)
+    sizes = choice_counts(space)
     if masks.size != sizes.sum() * (n_rows or max(1, masks.size // sizes.sum())):
         raise ValueError(
             f"An action mask for {space} needs {sizes.sum()} flags, one for each choice, "

@@ -6,7 +6,7 @@ from stable_baselines3.common.atari_wrappers import EpisodicLifeEnv
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 
-from sb3_ev.policies.alterations import is_altered
+from sb3_ev.policies.stock import is_altered
 
 
 def layers(env: VecEnv) -> Iterator[VecEnv]:

@@ -8,8 +8,8 @@ import numpy as np
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecTransposeImage, unwrap_vec_normalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs
 
-from sb3_ev.policies.alterations import is_altered
 from sb3_ev.policies.episodes import Observations, entries, map_observations
+from sb3_ev.policies.stock import is_altered
 
 Info = dict[str, Any]
 #: Rewards, dones and infos, each with one entry per environment stepped.
@@ -39,7 +39,8 @@ class Stepper:
         self.bare_observations = self._read_bare_observations()
 
     def _read_bare_observations(self) -> list[np.ndarray]:
-        if isinstance(bare := self.env.unwrapped, DummyVecEnv):
+        bare = self.env.unwrapped
+        if isinstance(bare, DummyVecEnv):
             return [rows.copy() for rows in bare.buf_obs.values()]
         normalizer = unwrap_vec_normalize(self.env)
         return [np.array(rows) for rows in entries(normalizer.old_obs if normalizer else self.observations)]
@@ -116,7 +117,9 @@ class _DummyStepper(_RestingStepper):
                 rows[index] = observation if key is None else observation[key]
 
     def step(self, indices: Sequence[int], actions: np.ndarray) -> StepResult:
-        rewards, dones, infos = [], [], []
+        rewards = []
+        dones = []
+        infos = []
         envs = self.bare.envs
         for row, index in enumerate(indices):
             observation, reward, terminated, truncated, info = envs[index].step(actions[row])
@@ -136,9 +139,12 @@ class _DummyStepper(_RestingStepper):
 
 class _SubprocStepper(_RestingStepper):
     def step(self, indices: Sequence[int], actions: np.ndarray) -> StepResult:
-        remotes, awaited = self.bare.remotes, []
+        remotes = self.bare.remotes
+        awaited = []
         reset_infos = list(self.bare.reset_infos)
-        rewards, dones, infos = [], [], []
+        rewards = []
+        dones = []
+        infos = []
         try:
             for index, action in zip(indices, actions, strict=True):
                 remotes[index].send(("step", action))

@@ -36,7 +36,9 @@ class EpisodeBuffer:
         self.seeds: dict[int, int | None] = {}
         self.n_spare_steps = 0
         #: The returns, and the rewards and the discount that they were summed from.
-        self._returns, self._summed_rewards, self._gamma = np.zeros(0), np.zeros(0), 1.0
+        self._returns = np.zeros(0)
+        self._summed_rewards = np.zeros(0)
+        self._gamma = 1.0
         self.full = False
 
     def add(
@@ -75,10 +77,8 @@ class EpisodeBuffer:
     def discount(self, gamma: float) -> None:
         """Sum the returns with the model's discount. A callback's edits of them are kept."""
         if not self._returns.size:
-            self._returns, self._summed_rewards = (
-                discounted_sums(self.rewards, self.lengths, gamma),
-                self.rewards.copy(),
-            )
+            self._returns = discounted_sums(self.rewards, self.lengths, gamma)
+            self._summed_rewards = self.rewards.copy()
         elif gamma != self._gamma:
             edits = self.returns - discounted_sums(self.rewards, self.lengths, self._gamma)
             self._returns = discounted_sums(self.rewards, self.lengths, gamma) + edits

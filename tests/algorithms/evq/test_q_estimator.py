@@ -21,8 +21,7 @@ from sb3_ev.algorithms.evq.recipe import EVQRecipe
 from sb3_ev.algorithms.evq.replay import CONTINUES, ENDS, Rows
 from sb3_ev.algorithms.evq.update import EVQUpdate
 from sb3_ev.policies.episodes import Episodes
-from sb3_ev.policies.fast_sampling import make_sampler
-from sb3_ev.policies.sampling import Sampler
+from sb3_ev.policies.sampling import Sampler, make_sampler
 
 CPU, RECIPE = torch.device("cpu"), EVQRecipe()
 
