@@ -30,7 +30,7 @@ SUMMARIES = Path(__file__).parents[1] / "docs" / "summaries"
 RUNS = SUMMARIES / "operations.csv"
 COLUMNS = "method,task,steps,seed,score,cpu_seconds"
 #: No tuning has used the seeds from here on.
-FIRST_SEED = 40
+FIRST_SEED = 50
 METHODS = {
     "evv": EVPG,
     "evs": partial(EVPG, criterion="evs"),

@@ -16,8 +16,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 from toys import TINY, Masked, Toy, weights
 
 from sb3_ev import EVAC, EVPG, EVQ, Reinforce, compare_baselines, evv
-from sb3_ev.variance.comparison import Variances
 from sb3_ev.variance.report import verdict
+from sb3_ev.variance.statistics import Variances
 
 ROOT = Path(__file__).parents[2]
 THEOREM = runpy.run_path(str(ROOT / "benchmarks" / "theorem.py"))

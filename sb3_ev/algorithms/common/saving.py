@@ -42,6 +42,7 @@ _TRAINING_STATE = (
     "flat_rewards",
     "reward_limit",
     "rare_luck",
+    "wandering",
     "q_net",
     "feature_statistics",
     "input_units",

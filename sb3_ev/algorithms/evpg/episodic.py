@@ -21,6 +21,7 @@ from sb3_ev.algorithms.evpg.baseline_fit import BaselineFit
 from sb3_ev.algorithms.evpg.batches import EpisodeBatches
 from sb3_ev.algorithms.evpg.optimizer_update import OptimizedBaseline, OptimizerUpdate
 from sb3_ev.algorithms.evpg.settings import DEFAULT_LEARNING_RATE, OPTIMIZER_ENT_COEF, resolved
+from sb3_ev.algorithms.evpg.wandering import Wandering
 from sb3_ev.baseline.centring import Centring
 from sb3_ev.baseline.criteria import Criterion, Estimate, is_built_in
 from sb3_ev.baseline.estimator import Batch, Estimator
@@ -190,8 +191,7 @@ class EpisodicAlgorithm(EpisodeBatches):
         std = float(np.sqrt(np.square(advantages).mean()))
         rewards = self.rollout_buffer.rewards
         share = self.step_scale.budget_share(rewards, batch.targets.unit * std, self._known_life(), recipe.std_memory)
-        if self.flat_rewards.is_flat and recipe.random_walk and not self._came_trained:
-            # Nothing tells one action from another, so the policy wanders until it meets a reward that does.
+        if self.wandering.is_due(batch.returns[batch.times == 0]) and recipe.random_walk and not self._came_trained:
             advantages = torch.randn(len(advantages), dtype=torch.float64).numpy()
             std = 1.0
             share = 1.0
@@ -343,6 +343,7 @@ class EpisodicAlgorithm(EpisodeBatches):
         super()._setup_model()
         self.centring = Centring()
         self.siblings = GroupBaseline()
+        self.wandering = Wandering()
         self._sync_parameters()
         optimizers.fuse(self.policy.optimizer, self.device)
 
@@ -399,5 +400,5 @@ class EpisodicAlgorithm(EpisodeBatches):
         return messages
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
-        statistics = ["input_units", "flat_rewards", "centring", "siblings", "group_choice", "step_scale"]
+        statistics = ["input_units", "flat_rewards", "centring", "siblings", "group_choice", "step_scale", "wandering"]
         return ["policy", "policy.optimizer", *statistics], []

@@ -15,6 +15,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from toys import TINY, Corridor, Toy, Wager, actor_parameters, assert_close, flat, weights
 
 from sb3_ev import EVPG, Reinforce
+from sb3_ev.algorithms.evpg.wandering import Wandering
 from sb3_ev.optim.step_scale import StepScale
 from sb3_ev.rollout.callback_bridge import RolloutCallback
 
@@ -231,3 +232,15 @@ def test_the_policy_wanders_only_while_no_reward_tells_it_anything(reward, wande
     env = Toy(length=5, reward=lambda _: reward)
     model = Reinforce("MlpPolicy", env, center_returns=True, n_episodes=4, target_kl=0.01, seed=0).learn(20)
     assert (model.logger.name_to_value["train/kl"] > 0.005) == wanders
+
+
+@pytest.mark.parametrize(
+    ("batches", "expected"),
+    [
+        ([[-5, -5], [-5, -3], *[[-5, -5]] * 4], [1, 0, 0, 0, 0, 1]),
+        ([[0, -1], *[[0, 0]] * 5], [0] * 6),
+    ],
+)
+def test_wandering_resumes_if_a_success_does_not_recur_and_spares_a_solved_task(batches, expected):
+    wandering = Wandering()
+    assert [wandering.is_due(np.array(returns)) for returns in batches] == expected
