@@ -34,7 +34,7 @@ _UNRECORDED: Mapping[str, Values] = {
 }
 #: For each key, this has the version that added it, and the value that does what earlier versions did.
 _ADDED: Mapping[str, Mapping[str, tuple[int, float]]] = {
-    "EVPG": {"scale_observations": (2, False), "random_walk": (3, False), "anchor_states": (3, False)},
+    "EVPG": {"scale_observations": (2, False), "wanders": (3, False), "anchor_states": (3, False)},
     "EVAC": {"entropy_bonus": (2, 0.04), "anneal_std": (3, False), "pull_means": (3, False)},
     "EVQ": {"std_power": (2, 1.0), "sample_rounds": (2, 1), "plan_batches": (3, 0), "young_batches": (3, 0)},
 }

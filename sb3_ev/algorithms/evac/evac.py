@@ -17,11 +17,11 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ev.algorithms.common import arguments, schedules
 from sb3_ev.algorithms.common.actor_critic import ActorCritic
+from sb3_ev.algorithms.common.novelty import is_stuck, steps_since_success, with_novelty
 from sb3_ev.algorithms.common.recipe import RecipeValues
 from sb3_ev.algorithms.common.schedules import Clock
 from sb3_ev.algorithms.common.training_batch import TrainingBatch
 from sb3_ev.algorithms.evac.description import DESCRIPTION
-from sb3_ev.algorithms.evac.novelty import is_stuck, steps_since_success, with_novelty
 from sb3_ev.algorithms.evac.recent_steps import RecentSteps
 from sb3_ev.algorithms.evac.recipe import EVACRecipe
 from sb3_ev.algorithms.evac.restarts import Restarts, restart_warnings

@@ -14,6 +14,7 @@ from stable_baselines3.common.utils import update_learning_rate
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ev.algorithms.common import schedules
+from sb3_ev.algorithms.common.novelty import novelty_advantages
 from sb3_ev.algorithms.common.recipe import RecipeValues
 from sb3_ev.algorithms.common.schedules import Clock
 from sb3_ev.algorithms.evpg.anchors import renewed
@@ -22,6 +23,7 @@ from sb3_ev.algorithms.evpg.batches import EpisodeBatches
 from sb3_ev.algorithms.evpg.optimizer_update import OptimizedBaseline, OptimizerUpdate
 from sb3_ev.algorithms.evpg.settings import DEFAULT_LEARNING_RATE, OPTIMIZER_ENT_COEF, resolved
 from sb3_ev.algorithms.evpg.wandering import Wandering
+from sb3_ev.baseline.advantages import standardized
 from sb3_ev.baseline.centring import Centring
 from sb3_ev.baseline.criteria import Criterion, Estimate, is_built_in
 from sb3_ev.baseline.estimator import Batch, Estimator
@@ -36,10 +38,13 @@ from sb3_ev.policies.spaces import std_within_range
 from sb3_ev.policies.values import ValueFunction
 from sb3_ev.rollout.envs.resets import allows_early_resets
 from sb3_ev.rollout.episode_collector import DEFAULT_STEP_LIMIT
+from sb3_ev.rollout.storage.segments import Segments
 from sb3_ev.support import checks
 
 #: The observations' units, and groups that clearly pay, are measured once in so many updates.
 _MEASURED_EVERY = 4
+#: A wandering policy's action gets credit for the novelty of later states, which fades by this at each step.
+_NOVELTY_DECAY = 0.9
 
 
 class EpisodicAlgorithm(EpisodeBatches):
@@ -191,8 +196,9 @@ class EpisodicAlgorithm(EpisodeBatches):
         std = float(np.sqrt(np.square(advantages).mean()))
         rewards = self.rollout_buffer.rewards
         share = self.step_scale.budget_share(rewards, batch.targets.unit * std, self._known_life(), recipe.std_memory)
-        if self.wandering.is_due(batch.returns[batch.times == 0]) and recipe.random_walk and not self._came_trained:
-            advantages = torch.randn(len(advantages), dtype=torch.float64).numpy()
+        if self.wandering.is_due(batch.returns[batch.times == 0]) and recipe.wanders and not self._came_trained:
+            segments = Segments(batch.episodes, np.zeros(len(batch.groups), bool), rewards)
+            advantages = standardized(novelty_advantages(self._network, [segments], _NOVELTY_DECAY))
             std = 1.0
             share = 1.0
 

@@ -26,7 +26,7 @@ class EVPGRecipe(Recipe):
     first_ceiling: Positive = 0.6  # A learned std does not rise past this share of the actions' unit.
     ceiling_power: Number = 0.5  # With ent_coef=None, that falls with this power of the decay. 0 holds it.
     anchor_states: Switch = True  # For a Gaussian, earlier states join in the curvature and the trust region.
-    random_walk: Switch = True  # The policy takes random steps while every episode earns the least that any has.
+    wanders: Switch = True  # The policy seeks new states while every episode earns the least that any has.
 
     # The baseline, with the natural step
     paying_ratio: Number = 0.9  # Groups are chosen while siblings leave at most this share of the variance.

@@ -1,4 +1,4 @@
-"""Where every episode earns the least that any has, the gradient is zero. The policy then takes random steps."""
+"""Where every episode earns the least that any has, the gradient is zero. The policy then seeks new states."""
 
 import math
 from dataclasses import dataclass

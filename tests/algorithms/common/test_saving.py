@@ -211,7 +211,7 @@ def test_a_model_of_format_4_and_a_replay_of_format_2_open_whole_and_train():
     [
         (EVAC, {"novelty": False, "restarts": False}, {"first_kl": 0.03, "bound_pull": 0, "ceiling_power": 0.5}),
         (EVQ, {"critic_arch": [8]}, {"first_kl": 0.22, "discrete_kl_share": 0.5, "trusted_steps": 100}),
-        (EVPG, {"step": "natural", "group_size": 2, "discount_steps": True}, {"first_batch": 360, "random_walk": 0}),
+        (EVPG, {"step": "natural", "group_size": 2, "discount_steps": True}, {"first_batch": 360, "wanders": 0}),
     ],
 )
 def test_a_model_of_the_first_release_opens_whole_and_trains(algorithm, settings, recipe):

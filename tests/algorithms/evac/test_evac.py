@@ -22,7 +22,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from toys import TINY, VECTOR, Counter, Masked, Recall, Toy, Watch, actor_parameters, assert_close, flat, weights
 
 from sb3_ev import EVAC, EVPG, GradientVarianceCallback, Reinforce, evs
-from sb3_ev.algorithms.evac.novelty import steps_since_success
+from sb3_ev.algorithms.common.novelty import steps_since_success
 from sb3_ev.rollout.storage.segments import Segments
 
 IMAGE = spaces.Box(0, 255, (36, 36, 3), np.uint8)
