@@ -11,24 +11,15 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import suites
 import torch
-import wide_tasks  # noqa: F401 (it registers them)
-import yaml
-from stable_baselines3.common.env_util import make_vec_env
+from suites import SUITES
 
-from sb3_ev.algorithms import ALGORITHMS
-
-HERE = Path(__file__).parent
-SCALE = {
-    task: ends
-    for name in ("suite", "wide")
-    for task, ends in yaml.safe_load((HERE / f"{name}-scale.yml").read_text()).items()
-}
-WITH_ALL_PARTS = {"evac": {"criterion": "evs", "advantage_clip": 5}, "evq": {}}
+TASKS = [*SUITES["first"], *SUITES["wide"]]
+WITH_ALL_PARTS = {"evac": {"criterion": "evs"}, "evq": {}}
 ARGUMENTS = {"criterion", "mix"}
 SHARED = {
     "scaling the observations": {"scale_observations": False},
-    "less noise for many dimensions": {"full_std_dimensions": 1e9},
     "the log barrier": {"log_barrier": 0},
     "the entropy bonus": {"entropy_bonus": 0},
 }
@@ -38,25 +29,17 @@ PARTS = {
         "the criterion": {"criterion": "a2c"},
         "earlier steps in the value fit": {"replayed_share": 0},
         "earlier states in the policy's step": {"anchor_states": False},
-        "the shift of the values": {"shift_values": False},
-        "the std ratio": {"most_std_ratio": 0},
         "annealing": {"final_annealing": 1},
         "the batch's growth": {"batch_growth": 0},
-        "the cut-off of advantages": {"advantage_clip": 0},
-        "fresh advantages": {"fresh_advantages": False},
-        "the pull at the bounds": {"pull_means": False},
-        "the std's ceiling": {"limit_std": False},
-        "the ceiling's fall": {"anneal_std": False},
-        "zeroing the values": {"zero_value_head": False},
+        "the pull at the bounds": {"bound_pull": 0},
+        "the ceiling's fall": {"ceiling_power": 0},
     },
     "evq": SHARED
     | {
         "the pull at the bounds": {"bound_pull": 0},
         "the chosen mix": {"mix": 0},
-        "the falling budget": {"final_kl_share": 1},
-        "the rising std": {"std_warmup": 0},
+        "the falling budget": {"final_annealing": 1},
         "the falling std": {"final_std": 1},
-        "the falling fit": {"final_fit_share": 1},
         "the cut at Q's top": {"most_overshoot": 0},
         "the bias towards recent steps": {"recency": 1},
     },
@@ -64,20 +47,13 @@ PARTS = {
 
 
 def run(algorithm, named, index, n_steps):
-    parts, task, seed = PARTS[algorithm], list(SCALE)[index % len(SCALE)], (2000 if named else 1000) + index
+    parts, task, seed = PARTS[algorithm], TASKS[index % len(TASKS)], (2000 if named else 1000) + index
     rng = np.random.default_rng(seed)
     left_out = [part for part in named or parts if rng.random() < (0.5 if named else 0.25)]
     recipe = WITH_ALL_PARTS[algorithm] | {key: value for part in left_out for key, value in parts[part].items()}
     arguments = {key: recipe.pop(key) for key in ARGUMENTS & recipe.keys()}
-    env = make_vec_env(task, env_kwargs={"render_mode": None})
-    ALGORITHMS[algorithm]("MlpPolicy", env, seed=seed, recipe=recipe, **arguments).learn(n_steps, log_interval=None)
-    rewards, ends = np.array(env.envs[0].get_episode_rewards()), np.cumsum(env.envs[0].get_episode_lengths())
-    poor, good = SCALE[task]["random"], SCALE[task]["good"]
-    return {
-        "task": task,
-        "left_out": left_out,
-        "score": 100 * (rewards[ends > 0.9 * ends[-1]].mean() - poor) / (good - poor),
-    }
+    score, _ = suites.run(algorithm, task, seed, n_steps, recipe=recipe, **arguments)
+    return {"task": task, "left_out": left_out, "score": score}
 
 
 def effects(runs, parts):

@@ -1,7 +1,7 @@
 """A new policy is fitted to its task before it learns: to the units of its actions and observations, or to a rule."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from typing import Any, Generic, TypeVar, cast
 
@@ -237,7 +237,8 @@ class StartingAlgorithm(Algorithm[Collecting, Buffer], Generic[Collecting, Buffe
             raise ValueError("The policy is frozen, so it cannot imitate a rule. Call policy.requires_grad_(True).")
         self._last_obs = None
         lessons = imitation.Lessons(rule, self._network, env)
-        with evaluation_mode(self._network), rolled_back_on_error(self._network.parameters()):
+        with evaluation_mode(self._network), rolled_back_on_error(self._network.parameters()), ExitStack() as undo:
+            undo.callback(setattr, self, "_action_units", self._action_units)
             steps = lessons.play(part, by_rule=True)
             self._start_at_rule(steps)
             imitation.fit(self._network, parameters, steps, self._scalings())
@@ -246,6 +247,7 @@ class StartingAlgorithm(Algorithm[Collecting, Buffer], Generic[Collecting, Buffe
                 self._follow_inputs(new_steps)
                 steps = Episodes.join([steps, new_steps])
                 imitation.fit(self._network, parameters, steps, self._scalings())
+            undo.pop_all()
         self._made_sizes = None
         self._search = None
         self._take_over_policy()
