@@ -9,6 +9,7 @@ import argparse
 from functools import partial
 from itertools import product
 
+import numpy as np
 import operations_optima
 import pandas as pd
 import torch
@@ -34,7 +35,8 @@ def run(algorithm, task, steps, seed):
         model.learn(steps, log_interval=None)
     table = compare_policies({"rule": rule, "learned": model}, make_env())
     returns = table.attrs["returns"]
-    saved = returns.var().sum() / (returns.learned - returns.rule).var()
+    with np.errstate(divide="ignore"):  # A copy of a constant rule differs from it by nothing.
+        saved = returns.var().sum() / (returns.learned - returns.rule).var()
     gain = table.loc["learned", ["difference_low", "difference_high"]]
     return score(lambda observations: model.predict(observations, deterministic=True)[0]), *gain, saved
 
@@ -49,7 +51,7 @@ def report(runs):
         clearly_worse=("worse", "sum"),
         episodes_saved=("episodes_saved", "median"),
     )
-    print(summary.round(1))
+    print(summary.round(1).to_string())
 
 
 def main():

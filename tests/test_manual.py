@@ -1,4 +1,4 @@
-"""The manual: its Python runs, its commands parse, its links lead somewhere, and it stays short."""
+"""The manual: its Python runs, its commands parse, and its links lead somewhere."""
 
 import ast
 import re
@@ -51,7 +51,10 @@ def shortened(tree):
     return ast.fix_missing_locations(tree)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+# The demo runs the operations guide in full.
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python") and page.stem != "operations"], ids=lambda page: page.name
+)
 def test_a_pages_python_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # As in a script, what the page defines can be found by its module's name.

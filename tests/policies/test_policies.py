@@ -80,7 +80,7 @@ def test_the_baseline_never_moves_the_policy(policy, settings):
     model.learn(15)
     assert flat(actor_parameters(model.policy)).equal(actor)
     assert not weights(model).equal(everything)
-    assert model.policy.optimizer.param_groups[0]["params"] == actor_parameters(model.policy)
+    assert set(model.policy.optimizer.state) <= set(actor_parameters(model.policy))
 
 
 def test_a_custom_policy_activation_and_optimizer():

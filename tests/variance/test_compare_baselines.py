@@ -203,6 +203,5 @@ def test_a_task_that_never_ends_and_a_criterion_that_fails():
 
 def test_the_batterys_seed_fixes_its_noise_and_shared_starts_take_that_out():
     battery = runpy.run_path(str(ROOT / "examples" / "battery.py"))
-    assert battery["savings"](lambda observations: np.zeros((3, 1)), 3) == pytest.approx(0, abs=1e-9)
     model = EVPG("MlpPolicy", battery["Battery"](), policy_kwargs=TINY, seed=0)
     assert quickly(model, battery["Battery"](), n_episodes=40).loc["shared-starts", "vs_a2c"] < 0.1

@@ -230,8 +230,8 @@ def test_a_sparse_tasks_prize_is_not_rare_beside_batches_that_pay_nothing():
 @pytest.mark.parametrize(("reward", "wanders"), [(-1.0, True), (0.0, True), (1.0, False)])
 def test_the_policy_wanders_only_while_no_reward_tells_it_anything(reward, wanders):
     env = Toy(length=5, reward=lambda _: reward)
-    model = Reinforce("MlpPolicy", env, center_returns=True, n_episodes=4, target_kl=0.01, seed=0).learn(20)
-    assert (model.logger.name_to_value["train/kl"] > 0.005) == wanders
+    model = Reinforce("MlpPolicy", env, center_returns=True, n_episodes=4, seed=0).learn(20)
+    assert (model.logger.name_to_value["train/kl"] > 1e-6) == wanders
 
 
 @pytest.mark.parametrize(

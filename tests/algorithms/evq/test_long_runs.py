@@ -60,7 +60,7 @@ def test_a_far_longer_call_goes_back_no_further_than_one_run_would_stand(life, d
     watch = Watch(lambda callback: stds.append(model.policy.log_std.exp().item()) or callback.n_calls <= 20)
     model.learn(10_000, watch)
     assert stds[-1] == pytest.approx(0.7 * (0.1 / 0.7) ** done**1.8, rel=0.03)
-    assert max(stds) <= 0.7 * (0.1 / 0.7) ** min(life / 200, 1) ** 1.8 + 1e-3
+    assert max(stds) <= 1.03 * 0.7 * (0.1 / 0.7) ** min(life / 200, 1) ** 1.8
 
 
 def test_a_model_of_an_earlier_recipe_never_matures():

@@ -46,13 +46,13 @@ def retune(monkeypatch):
 
 def test_a_studys_recipe_goes_to_the_families_that_have_its_keys_and_a_variants_adds_to_it(capsys):
     slow = Variant("slow", "evac", {"recipe": "dict(first_kl=1e-3)"})
-    study(["evv", "evac", slow], recipe={"anchor_states": False})
+    study(["evv", "evac", slow], recipe={"entropy_bonus": 0.0})
     assert recipe_of("evv") == EVPG._recipe_class().record()
-    assert recipe_of("evac") == TODAY(anchor_states=False).record()
-    assert recipe_of("slow") == TODAY(anchor_states=False, first_kl=0.001).record()
+    assert recipe_of("evac") == TODAY(entropy_bonus=0.0).record()
+    assert recipe_of("slow") == TODAY(entropy_bonus=0.0, first_kl=0.001).record()
     assert "Not applied to evv: n_steps, recipe." in capsys.readouterr().err
-    with pytest.raises(ValueError, match="anchor_states is False there and True here"):
-        study(recipe={"anchor_states": True})
+    with pytest.raises(ValueError, match="entropy_bonus is 0.0 there and 0.08 here"):
+        study(recipe={"entropy_bonus": 0.08})
     study(["evv", "evac"], out="both", recipe={"first_kl": 0.2})
     assert recipe_of("evv", folder="both")["first_kl"] == recipe_of("evac", folder="both")["first_kl"] == 0.2
 
@@ -60,11 +60,11 @@ def test_a_studys_recipe_goes_to_the_families_that_have_its_keys_and_a_variants_
 @pytest.mark.parametrize(
     ("methods", "recipe", "message"),
     [
-        (["evv", "evac"], {"anchor_state": False}, "Did you mean 'anchor_states'"),
+        (["evv", "evac"], {"entropy_bonu": 0}, "Did you mean 'entropy_bonus'"),
         (["evac"], {EVPGS_OWN: 1}, f"No recipe in this study has a key '{EVPGS_OWN}'"),
-        (["evv", "evac"], {"anchor_states": False, EVPGS_OWN: 1}, "in a variant"),
+        (["evv", "evac"], {"entropy_bonus": 0.0, EVPGS_OWN: 1}, "in a variant"),
         (["evac"], {"first_kl": 0}, "first_kl must be"),
-        (["evac", Variant("x", "evv", {"recipe": {"anchor_states": False}})], None, "no key 'anchor_states'"),
+        (["evac", Variant("x", "evv", {"recipe": {"entropy_bonus": 0.0}})], None, "no key 'entropy_bonus'"),
         ([Variant("x@recipe-2", "evac")], None, "another name"),
     ],
 )
