@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sb3_ev.rollout.storage.returns import discounted_sums
+from sb3_ev.rollout.storage.returns import discounted_sums, terms_behind
 from sb3_ev.rollout.storage.segments import Segments
 
 #: Advantages that differ by less than this share of the values differ only by the net's rounding.
@@ -21,6 +21,11 @@ def gae(segments: Segments, values: np.ndarray, gamma: float, gae_lambda: float)
     """
     errors = segments.rewards + gamma * next_values(segments, values) - values[segments.step_rows]
     return discounted_sums(errors, segments.lengths, gamma * gae_lambda)
+
+
+def nearer_credit(advantages: np.ndarray, lengths: np.ndarray, decay: float) -> np.ndarray:
+    """Return GAE's advantages at half their lambda. One rare reward would otherwise blame the actions before it."""
+    return discounted_sums(terms_behind(advantages, lengths, decay), lengths, decay / 2)
 
 
 def standardized(advantages: np.ndarray, values: np.ndarray | float = 0.0) -> np.ndarray:

@@ -26,7 +26,7 @@ from sb3_ev.algorithms.evac.recent_steps import RecentSteps
 from sb3_ev.algorithms.evac.recipe import EVACRecipe
 from sb3_ev.algorithms.evac.restarts import Restarts, restart_warnings
 from sb3_ev.algorithms.evac.update import EVACUpdate
-from sb3_ev.baseline.advantages import standardized
+from sb3_ev.baseline.advantages import nearer_credit, standardized
 from sb3_ev.baseline.criteria import Criterion, resolve_criterion
 from sb3_ev.baseline.group_baseline import GroupBaseline
 from sb3_ev.optim.optimizers import rolled_back_on_error, trainable
@@ -43,7 +43,7 @@ _LEAST_STEPS_PER_ENV = 8
 #: Groups that have left a batch without siblings draw a warning after so many updates.
 _GROUP_PATIENCE = 4
 #: The value net's targets lose this share of the siblings' luck. The rest teaches it what all siblings have in common.
-_LUCK_SHARE = 0.8
+_LUCK_SHARE = 0.5
 
 
 class EVAC(ActorCritic):
@@ -151,10 +151,12 @@ class EVAC(ActorCritic):
         advantages, segments = self._without_siblings(batch)
         std = float(advantages.std())
         share = self.step_scale.budget_share(batch.segments.rewards, std, self._known_life(), recipe.std_memory)
+        decay = self.gamma * self.gae_lambda
+        if self.step_scale.was_rare:
+            advantages = nearer_credit(advantages, segments.lengths, decay)
         weights = standardized(advantages, batch.values)
         explores = self._seeks_novelty(batch, clock)
         if explores:
-            decay = self.gamma * self.gae_lambda
             weights = with_novelty(weights, self._network, batch.segments, self._recent.segments, decay)
             share = 1.0
 
@@ -195,7 +197,7 @@ class EVAC(ActorCritic):
         self._finish_update(clock, metrics, segments.rows)
 
     def _without_siblings(self, batch: TrainingBatch) -> tuple[np.ndarray, Segments]:
-        """Return what the siblings leave of the advantages, and the segments with most of that luck off their rewards.
+        """Return what the siblings leave of the advantages, and the segments with a part of that luck off their rewards.
 
         The value net would otherwise spend itself on luck that is cancelled anyway.
         """

@@ -43,6 +43,8 @@ from sb3_ev.support import checks
 
 #: The observations' units, and groups that clearly pay, are measured once in so many updates.
 _MEASURED_EVERY = 4
+#: Advantages below this share of the returns are only rounding, which must not get a whole step.
+_ROUNDING = 1e-12
 #: A wandering policy's action gets credit for the novelty of later states, which fades by this at each step.
 _NOVELTY_DECAY = 0.9
 
@@ -194,6 +196,8 @@ class EpisodicAlgorithm(EpisodeBatches):
         recipe = self._recipe
         advantages = estimate.advantages.numpy(force=True).astype(float)
         std = float(np.sqrt(np.square(advantages).mean()))
+        if std * batch.targets.unit < _ROUNDING * np.abs(batch.returns).mean():
+            std = 0.0
         rewards = self.rollout_buffer.rewards
         share = self.step_scale.budget_share(rewards, batch.targets.unit * std, self._known_life(), recipe.std_memory)
         if self.wandering.is_due(batch.returns[batch.times == 0]) and recipe.wanders and not self._came_trained:

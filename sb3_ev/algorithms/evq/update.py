@@ -85,7 +85,11 @@ class EVQUpdate:
         slopes = slopes * torch.as_tensor(((1 - mix) / n_rows + mix / n_new * is_new) / size).to(slopes)[:, None]
         weights = np.zeros(n_rows)
         if mix:
-            weights[:n_new] = mix / n_new * self._residuals / critic.net.std / size
+            # One rare reward would blame the actions before it too.
+            residuals = (
+                critic.residuals(self.batch, self.gamma, recipe.residual_lambda / 2) if is_rare else self._residuals
+            )
+            weights[:n_new] = mix / n_new * residuals / critic.net.std / size
         of_scores = score_objective(weights, np.full(n_rows, ent_coef / n_rows), barrier)
 
         def objective(distributions: ActionDistributions, chunk: slice) -> Tensor:

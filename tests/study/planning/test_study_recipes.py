@@ -51,7 +51,7 @@ def test_a_studys_recipe_goes_to_the_families_that_have_its_keys_and_a_variants_
     assert recipe_of("evac") == TODAY(entropy_bonus=0.0).record()
     assert recipe_of("slow") == TODAY(entropy_bonus=0.0, first_kl=0.001).record()
     assert "Not applied to evv: n_steps, recipe." in capsys.readouterr().err
-    with pytest.raises(ValueError, match="entropy_bonus is 0.0 there and 0.08 here"):
+    with pytest.raises(ValueError, match=r"entropy_bonus is 0\.0 there and 0\.08 here"):
         study(recipe={"entropy_bonus": 0.08})
     study(["evv", "evac"], out="both", recipe={"first_kl": 0.2})
     assert recipe_of("evv", folder="both")["first_kl"] == recipe_of("evac", folder="both")["first_kl"] == 0.2
