@@ -117,8 +117,8 @@ class StepCollector(Collector):
 
     def steps_to_end_groups(self, about: int, shared: SharedStarts) -> int:
         """Return a batch of about so many steps that ends with whole groups, if episodes are as long as the latest."""
-        length = max(self.latest_length, self.ages[0] + 1)
-        if not self.latest_length:
+        length = self.latest_length
+        if self.ages[0] >= length:  # Then nothing is known of when the present episode ends.
             return about
         n_envs = self.env.num_envs
         n_waves = shared.group_size // math.gcd(shared.group_size, n_envs)

@@ -11,10 +11,10 @@ from unittest.mock import patch
 import numpy as np
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import VecCheckNan, VecEnv, VecMonitor, unwrap_vec_normalize
 from torch import Tensor
 
-from sb3_ev.evaluation.actors import Actor
+from sb3_ev.evaluation.actors import Actor, task_env
 from sb3_ev.optim import optimizers
 from sb3_ev.optim.unit_steps import Scaling, step_in_units
 from sb3_ev.policies.episodes import Episodes, as_tensors, join_observations, map_observations
@@ -25,6 +25,7 @@ from sb3_ev.policies.sampling import make_sampler
 from sb3_ev.policies.spaces import action_units, choice_counts
 from sb3_ev.rollout.collector import action_clipper
 from sb3_ev.rollout.envs.masks import read_masks
+from sb3_ev.rollout.envs.resets import allows_early_resets
 from sb3_ev.support.checks import check_finite
 
 #: A Gaussian's std becomes this share of the size of the rule's actions.
@@ -46,7 +47,9 @@ class Lessons:
     """Lessons are steps as the policy sees them, each with the action that the rule takes there."""
 
     def __init__(self, rule: Any, policy: Policy, env: VecEnv) -> None:
-        self.actor = Actor("The rule", rule, env)
+        if not allows_early_resets(env):
+            raise ValueError("imitate resets the environment in mid-episode. Give its Monitor allow_early_resets=True.")
+        self.actor = Actor("The rule", rule, _without_watchers(env))
         self.policy = policy
         self.env = env
 
@@ -113,6 +116,19 @@ class _Tap:
         return result
 
 
+def _without_watchers(env: VecEnv) -> VecEnv:
+    """Return the layer from which the task's own observations can be reached, past wrappers that only look on."""
+    task = task_env(env)
+    if isinstance(task, VecMonitor | VecCheckNan) and unwrap_vec_normalize(task):
+        return _without_watchers(task.venv)
+    if unwrap_vec_normalize(task):
+        raise ValueError(
+            f"{type(task).__name__} lies outside VecNormalize, so the rule cannot see the task's own observations. "
+            "Put your own VecEnv wrappers inside VecNormalize."
+        )
+    return env
+
+
 def _by_environment(steps: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack(steps, 1).reshape(-1, *steps[0].shape[1:])
 
@@ -159,8 +175,11 @@ def fit(policy: Policy, parameters: Sequence[Tensor], steps: Episodes, scalings:
 @torch.no_grad()
 def _soften(policy: Policy, steps: Episodes) -> None:
     """Shrink the logits. The likeliest action stays, and the noise goes to those that the rule takes nearby."""
-    for _ in range(_MOST_SHRINKINGS):
-        if evaluate_in_chunks(policy, steps).log_probs.exp().mean() <= _RULE_PROBABILITY:
+    has_choice = torch.ones(len(steps.actions), dtype=torch.bool, device=policy.device)
+    if steps.action_masks is not None:
+        has_choice = steps.action_masks.sum(1) > len(choice_counts(policy.action_space))
+    for _ in range(_MOST_SHRINKINGS if has_choice.any() else 0):
+        if evaluate_in_chunks(policy, steps).log_probs[has_choice].exp().mean() <= _RULE_PROBABILITY:
             return
         for parameter in policy.action_net.parameters():
             parameter.mul_(_SHRINKING)

@@ -91,7 +91,7 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
         super().set_env(env, force_reset)
         self._hand_on_statistics()
 
-    def _setup_learn(self, *arguments: Any, **options: Any) -> tuple[int, BaseCallback]:
+    def _require_statistics(self) -> None:
         normalizer = self.get_vec_normalize_env()
         if lacks_statistics(self, normalizer):
             cure = "VecNormalize(env), which then gets them" if self._kept_normalizer else "VecNormalize.load"
@@ -99,6 +99,10 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
                 "This model was trained under VecNormalize, and its environment lacks those statistics. Wrap it with "
                 f"{cure}. To go on with unscaled observations, use VecNormalize(env, norm_obs=False)."
             )
+
+    def _setup_learn(self, *arguments: Any, **options: Any) -> tuple[int, BaseCallback]:
+        self._require_statistics()
+        normalizer = self.get_vec_normalize_env()
         if normalizer:
             self._kept_normalizer = cloudpickle.dumps(normalizer)
         return super()._setup_learn(*arguments, **options)

@@ -121,6 +121,7 @@ class StartingAlgorithm(Algorithm[Collecting, Buffer], Generic[Collecting, Buffe
             self._search = None
             return True
         player = EpisodeCollector(env, collector.stepper.observations, fresh=not any(collector.mid_episode))
+        player.rests = False  # As in PPO, num_timesteps stays a multiple of the number of environments.
         goes_on = self._search_start(player, callback)
         starts.regroup(self._next_group_size())
         if env.num_envs > 1 or any(player.mid_episode):  # Several environments may stand at the same start.
@@ -230,6 +231,7 @@ class StartingAlgorithm(Algorithm[Collecting, Buffer], Generic[Collecting, Buffe
         """
         env = self._required_env()
         self._check_settings()
+        self._require_statistics()
         self._sync_parameters()
         part = checks.count("n_steps", n_steps, least=2 * _N_PARTS) // _N_PARTS
         parameters = trainable(self._roles.actor)
@@ -257,9 +259,10 @@ class StartingAlgorithm(Algorithm[Collecting, Buffer], Generic[Collecting, Buffe
     @torch.no_grad()
     def _start_at_rule(self, steps: Episodes) -> None:
         policy = self._network
-        edits = self._edits()
-        is_new_head = self._can_scale_actions()
-        self._standardize(steps, edits)
+        # The fit replaces whatever the actor has learned, so its weights count as new.
+        new = {*self._edits().untouched, *self._roles.actor}
+        if not self.input_units.state_dict():
+            self._standardize(steps, Edits(False, new))
         noise = box_and_log_std(policy)
         if noise is None or policy.squash_output:
             return
@@ -267,7 +270,7 @@ class StartingAlgorithm(Algorithm[Collecting, Buffer], Generic[Collecting, Buffe
         actions = steps.actions.numpy(force=True).reshape(len(steps.actions), -1)
         units = imitation.action_sizes(actions, space)
         self._action_units = units.tolist()
-        if is_new_head:
+        if initialization.can_scale_actions(policy, new):
             initialization.shrink_actions(policy, actions.mean(0), np.zeros(len(units)), with_noise=False)
         if self._initial_std() and log_std.requires_grad:
             log_std.copy_(torch.as_tensor(np.log(imitation.NOISE * units)))

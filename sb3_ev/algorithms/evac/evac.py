@@ -197,7 +197,7 @@ class EVAC(ActorCritic):
         self._finish_update(clock, metrics, segments.rows)
 
     def _without_siblings(self, batch: TrainingBatch) -> tuple[np.ndarray, Segments]:
-        """Return what the siblings leave of the advantages, and the segments with a part of that luck off their rewards.
+        """Return what the siblings leave of the advantages, and the segments with some of that luck off their rewards.
 
         The value net would otherwise spend itself on luck that is cancelled anyway.
         """

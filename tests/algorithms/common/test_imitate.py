@@ -8,7 +8,8 @@ import pytest
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import VecCheckNan, VecFrameStack, VecNormalize
 from toys import Masked, Recall, Toy, every_algorithm, small, weights
 
 from sb3_ev import EVAC, EVPG, EVQ, compare_policies
@@ -86,7 +87,7 @@ def test_the_rule_sees_the_tasks_own_units_and_the_states_of_both_players():
         seen.append(observation)
         return 15.0
 
-    small(EVAC, VecFrameStack(VecNormalize(make_vec_env(make, 2)), 2)).imitate(rule, 100)
+    small(EVAC, VecFrameStack(VecCheckNan(VecNormalize(make_vec_env(make, 2))), 2)).imitate(rule, 100)
     assert np.shape(seen) == (60, 3)
     assert np.mean(seen) == pytest.approx(500, abs=100)
     assert played[:20] == [15] * 20
@@ -130,3 +131,31 @@ def test_bad_input_is_refused_before_any_step(rule, n_steps, message):
     with pytest.raises((TypeError, ValueError), match=message):
         model.imitate(rule, n_steps)
     assert env.n_steps == 0
+
+
+def test_weights_that_were_set_give_way_to_the_rule():
+    model = small(EVAC, shop())
+    model.set_parameters(small(EVAC, shop(), seed=1).get_parameters())
+    found = model.imitate(order, 500).predict(STATES, deterministic=True)[0]
+    assert np.abs(found - np.array([*map(order, STATES)])).mean() < 1
+
+
+def test_forced_steps_do_not_wash_the_rule_out():
+    class MostlyForced(Toy):
+        def action_masks(self):
+            return np.array([True, self.left == 1, self.left == 1])
+
+    env = MostlyForced(length=5)
+    model = small(EVAC, env, "MaskableMlpPolicy").imitate(lambda _: 2 * (env.left == 1), 300)
+    actions = model.predict(np.zeros((300, 3)), action_masks=np.ones((300, 3), bool))[0]
+    assert (actions == 2).mean() == pytest.approx(0.68, abs=0.12)
+
+
+def test_a_set_up_that_cannot_work_is_refused_before_the_policy_changes():
+    small(EVAC, VecNormalize(make_vec_env(Toy))).learn(50).save(file := io.BytesIO())
+    strict = small(EVAC, Monitor(shop(), allow_early_resets=False))
+    for model, message in ((EVAC.load(file, Toy()), "VecNormalize"), (strict, "allow_early_resets")):
+        before = weights(model)
+        with pytest.raises(ValueError, match=message):
+            model.imitate(order, 100)
+        assert weights(model).equal(before)

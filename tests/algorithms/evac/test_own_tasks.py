@@ -164,6 +164,7 @@ def test_the_policy_finds_an_action_in_any_range(algorithm, low, high, best, tol
     model = small(algorithm, make_vec_env(make, 2), n_steps=50, gamma=0.5).learn(4000)
     assert model.predict(np.zeros(3), deterministic=True)[0] == pytest.approx(best, abs=tolerance)
     assert len({each.np_random.random() for each in model.env.get_attr("unwrapped")}) == 2
+    assert model.env.get_attr("n_steps") == [model.num_timesteps / 2] * 2
 
 
 def test_the_values_recover_once_huge_rewards_have_left_the_replay():
