@@ -1,4 +1,4 @@
-# Tuned for the seconds that it takes to reach each task's goal (GoToDoor: for reward), on seeds from 100 up.
+# Tuned for the seconds that it takes to reach each task's goal, on seeds from 100 up.
 default:
   policy: auto
   n_timesteps: !!float 1e5
@@ -37,32 +37,18 @@ Pendulum-v1:
   ent_coef: 0
   discount_steps: false
 
+# On MiniGrid the defaults do best, and need only these wrappers.
 MiniGrid-Unlock-v0:
   policy: MlpPolicy
   # The mission never changes, so the view alone is enough: 147 inputs in place of 2,835.
   env_wrapper:
     - minigrid.wrappers.ImgObsWrapper
     - gymnasium.wrappers.FlattenObservation
-  normalize: "dict(norm_obs=True, norm_reward=False)"
   n_timesteps: !!float 2e5
-  n_episodes: 8
-  n_epochs: 10
-  learning_rate: !!float 1e-3
-  discount_steps: false
 
 MiniGrid-GoToDoor-5x5-v0:
   policy: MlpPolicy
-  policy_kwargs: "dict(activation_fn=nn.ReLU)"
   env_wrapper:
     - minigrid.wrappers.FlatObsWrapper:
         maxStrLen: 21  # The longest mission.
-  normalize: "dict(norm_obs=True, norm_reward=False)"
   n_timesteps: !!float 5e5
-  n_envs: 8
-  n_episodes: 256
-  n_epochs: 10
-  learning_rate: !!float 1e-3
-  gamma: 0.9
-  ent_coef: 0.1
-  discount_steps: false
-  criterion: a2c
