@@ -4,6 +4,7 @@ import argparse
 
 import numpy as np
 import torch
+from operations import FIRST_SEED
 
 from sb3_ev import EVPG
 
@@ -29,5 +30,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     torch.set_num_threads(1)
     for width in options.widths:
-        shares = [np.mean(rewards_after_goal(width, seed) < LAPSE) for seed in range(options.seeds)]
+        shares = [
+            np.mean(rewards_after_goal(width, seed) < LAPSE) for seed in range(FIRST_SEED, FIRST_SEED + options.seeds)
+        ]
         print(f"Layers of {width}: {np.mean(shares):.2%} below {LAPSE}, and {max(shares):.2%} on the worst seed")
