@@ -49,6 +49,11 @@ def join_observations(
     return join(list(cast("list[Entry]", parts)))
 
 
+def by_environment(steps: Sequence[np.ndarray]) -> np.ndarray:
+    """Lay out steps that each have a row per environment, one environment after another."""
+    return np.stack(steps, 1).reshape(-1, *steps[0].shape[1:])
+
+
 def as_tensors(observations: Observations, device: torch.device) -> PyTorchObs:
     """Off the CPU, doubles become the floats that the policy would make of them: Apple's MPS has no others."""
 

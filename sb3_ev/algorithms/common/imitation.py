@@ -17,7 +17,7 @@ from torch import Tensor
 from sb3_ev.evaluation.actors import Actor, task_env
 from sb3_ev.optim import optimizers
 from sb3_ev.optim.unit_steps import Scaling, step_in_units
-from sb3_ev.policies.episodes import Episodes, as_tensors, join_observations, map_observations
+from sb3_ev.policies.episodes import Episodes, as_tensors, by_environment, join_observations, map_observations
 from sb3_ev.policies.evaluation import evaluate_actor, evaluate_in_chunks, release_distribution
 from sb3_ev.policies.initialization import can_forget_actions
 from sb3_ev.policies.kinds import Policy, is_maskable, is_recurrent
@@ -84,15 +84,15 @@ class Lessons:
     def _as_episodes(self, rows: list[tuple]) -> Episodes:
         observations, actions, masks, starts = zip(*rows, strict=True)
         device = self.policy.device
-        labels = _by_environment(actions)
+        labels = by_environment(actions)
         if self.policy.squash_output:
             labels = self.policy.scale_action(labels).clip(-0.99, 0.99)
-        lengths = np.diff(np.flatnonzero(_by_environment(starts)), append=len(labels))
+        lengths = np.diff(np.flatnonzero(by_environment(starts)), append=len(labels))
         return Episodes(
-            as_tensors(join_observations(_by_environment, observations), device),
+            as_tensors(join_observations(by_environment, observations), device),
             torch.as_tensor(labels, dtype=torch.float32, device=device),
             lengths.tolist(),
-            None if masks[0] is None else torch.as_tensor(_by_environment(masks), device=device),
+            None if masks[0] is None else torch.as_tensor(by_environment(masks), device=device),
         )
 
 
@@ -127,10 +127,6 @@ def _without_watchers(env: VecEnv) -> VecEnv:
             "Put your own VecEnv wrappers inside VecNormalize."
         )
     return env
-
-
-def _by_environment(steps: Sequence[np.ndarray]) -> np.ndarray:
-    return np.stack(steps, 1).reshape(-1, *steps[0].shape[1:])
 
 
 def _refuse_masked(actions: np.ndarray, masks: np.ndarray, space: spaces.Space) -> None:

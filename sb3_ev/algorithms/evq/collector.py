@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs
 
 from sb3_ev.algorithms.common.training_batch import TrainingBatch
 from sb3_ev.algorithms.evq.replay import CONTINUES, ENDS, REACHED, Replay, Rows
-from sb3_ev.policies.episodes import Observations, join_observations, map_observations
+from sb3_ev.policies.episodes import Observations, by_environment, join_observations, map_observations
 from sb3_ev.policies.kinds import Policy, is_maskable
 from sb3_ev.rollout.envs.masks import MASK_METHOD, check_masks, read_masks
 from sb3_ev.rollout.envs.resets import layers
@@ -86,8 +86,8 @@ class ReplayCollector(StepCollector):
         step_rewards = segments.rewards
         if self.normalizer:
             *_, raw_steps, both_rewards = zip(*self.played["steps"], strict=True)
-            observations = rollout.observation_rows(join_observations(_by_environment, raw_steps), raw_reached)
-            raw, shown = (_by_environment(list(each)) for each in np.stack(both_rewards, 1))
+            observations = rollout.observation_rows(join_observations(by_environment, raw_steps), raw_reached)
+            raw, shown = (by_environment(list(each)) for each in np.stack(both_rewards, 1))
             step_rewards = raw + (segments.rewards - shown) * self.normalizer.unnormalize_reward(np.ones(()))
         n_rows = len(segments.rows.actions)
         rewards = np.zeros(n_rows)
@@ -102,10 +102,6 @@ class ReplayCollector(StepCollector):
                 [each for each in reached_masks if each is not None], (-1, len(masks.T))
             )
         return Rows(observations, segments.rows.actions.numpy(force=True), masks, rewards, kinds), counts
-
-
-def _by_environment(steps: list[np.ndarray]) -> np.ndarray:
-    return np.stack(steps, 1).reshape(-1, *steps[0].shape[1:])
 
 
 def _in_raw_type(parts: list[Any]) -> np.ndarray:
