@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from copy import deepcopy
 from dataclasses import asdict
 from typing import Any, Generic, TypeVar, cast
 
@@ -198,11 +199,20 @@ class StartingAlgorithm(Algorithm[Collecting, Buffer], Generic[Collecting, Buffe
         self._came_trained |= edits.is_trained
         if not self._can_scale_actions():
             self._action_units = None
-        with rolled_back_on_error(self._network.parameters()):
+        with self._undone_on_error():
             if self._adapts_start:
                 self._standardize(steps, edits)
             yield
         self._made_sizes = None
+
+    @contextmanager
+    def _undone_on_error(self) -> Iterator[None]:
+        """The weights and the units that they are scaled for go back together."""
+        with rolled_back_on_error(self._network.parameters()), ExitStack() as undo:
+            undo.callback(setattr, self, "_action_units", self._action_units)
+            undo.callback(setattr, self, "input_units", deepcopy(self.input_units))
+            yield
+            undo.pop_all()
 
     def _standardize(self, steps: Episodes, edits: Edits) -> None:
         recipe = self._recipe
@@ -239,8 +249,7 @@ class StartingAlgorithm(Algorithm[Collecting, Buffer], Generic[Collecting, Buffe
             raise ValueError("The policy is frozen, so it cannot imitate a rule. Call policy.requires_grad_(True).")
         self._last_obs = None
         lessons = imitation.Lessons(rule, self._network, env)
-        with evaluation_mode(self._network), rolled_back_on_error(self._network.parameters()), ExitStack() as undo:
-            undo.callback(setattr, self, "_action_units", self._action_units)
+        with evaluation_mode(self._network), self._undone_on_error():
             steps = lessons.play(part, by_rule=True)
             self._start_at_rule(steps)
             imitation.fit(self._network, parameters, steps, self._scalings())
@@ -249,7 +258,6 @@ class StartingAlgorithm(Algorithm[Collecting, Buffer], Generic[Collecting, Buffe
                 self._follow_inputs(new_steps)
                 steps = Episodes.join([steps, new_steps])
                 imitation.fit(self._network, parameters, steps, self._scalings())
-            undo.pop_all()
         self._made_sizes = None
         self._search = None
         self._take_over_policy()

@@ -133,6 +133,16 @@ def test_bad_input_is_refused_before_any_step(rule, n_steps, message):
     assert env.n_steps == 0
 
 
+def test_a_rule_that_fails_midway_leaves_a_model_that_can_imitate_another():
+    model = small(EVAC, env := shop())
+    before = weights(model)
+    with pytest.raises(ValueError, match="NaN"):
+        model.imitate(lambda observation: order(observation) if env.n_steps < 150 else np.nan, 500)
+    assert weights(model).equal(before)
+    found = model.imitate(order, 500).predict(STATES, deterministic=True)[0]
+    assert np.abs(found - np.array([*map(order, STATES)])).mean() < 1
+
+
 def test_weights_that_were_set_give_way_to_the_rule():
     model = small(EVAC, shop())
     model.set_parameters(small(EVAC, shop(), seed=1).get_parameters())
