@@ -55,5 +55,6 @@ if __name__ == "__main__":
     rows = pd.read_csv(RUNS).to_dict("records") if RUNS.exists() else []
     table = pd.DataFrame(rows + [read_run(path.with_suffix(".csv")) for path in finished])
     table = table.drop_duplicates(["method", "seed"]).sort_values(["seed", "method"])
-    table.to_csv(RUNS, index=False)
+    if finished:
+        table.to_csv(RUNS, index=False)
     report(table)

@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-import wide_tasks  # noqa: F401 (it registers them)
 import yaml
 from operations import FIRST_SEED, METHODS, SUMMARIES, record_once
 from stable_baselines3.common.env_util import make_vec_env
@@ -28,6 +27,8 @@ SCALE = {task: ends for tasks in SUITES.values() for task, ends in tasks.items()
 
 def run(method, task, seed, n_steps=100_000, **settings):
     """The score puts the mean training reward of the last tenth between a poor policy's, 0, and a good one's, 100."""
+    if task not in SUITES["first"]:
+        import wide_tasks  # noqa: F401 (it registers them, and needs the extra "wide")
     env = make_vec_env(task, env_kwargs={"render_mode": None})
     model = METHODS[method]("MlpPolicy", env, seed=seed, **settings)
     start = time.process_time()

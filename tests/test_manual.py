@@ -1,36 +1,50 @@
-"""The manual: its Python runs, its commands parse, and its links lead somewhere."""
+"""The manual: its Python and its commands run, and its links lead somewhere."""
 
 import ast
+import importlib
 import re
+import runpy
 import shlex
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 from types import ModuleType
 from urllib.parse import unquote
 
 import gymnasium as gym
 import pytest
+from distributed import LocalCluster
 
 from sb3_ev import cli
-from sb3_ev.study import Variant
-from sb3_ev.study.methods import choose
-from sb3_ev.zoo import commands
-from sb3_ev.zoo.patches.parser import Parser
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+RUNNABLE = [page for page in PAGES if page.stem not in ("CONTRIBUTING", "method", "results")]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 #: The most that a snippet gets of each argument. EVQ's first update comes after 1,000 steps.
 BUDGETS = {"total_timesteps": 1_200, "n_timesteps": 200, "seeds": 2, "probes": 1, "probe_episodes": 4}
 #: These functions' defaults are dear too, so they always get these arguments.
 SETTINGS = {"compare_baselines": {"n_episodes": 20, "fit_steps": 10}}
+#: A block that begins with a comment such as "# mine.yml" is a file that the reader saves.
+FILE_NAME = re.compile(r"# (\S+\.\w+)\n")
+#: A later flag wins, so these shorten each command.
+SHORTER = {
+    "train": "-n 200",
+    "enjoy": "-n 20",
+    "compare": "--n-timesteps 100 --seeds 1 --probes 0 --eval-episodes 2 --jobs 1",
+    "baselines": "--episodes 20 --fit-steps 10",
+    "evaluate": "--episodes 3",
+}
 
 
-def blocks(page, *languages):
-    """Each block's first line number, and its text."""
+def blocks(page):
+    """Each block's language, first line number and text."""
     text = page.read_text(encoding="utf-8")
-    found = [block for block in FENCE.finditer(text) if block[1] in languages]
-    return [(text.count("\n", 0, block.start(2)) + 1, block[2]) for block in found]
+    return [(block[1], text.count("\n", 0, block.start(2)) + 1, block[2]) for block in FENCE.finditer(text)]
+
+
+def command_lines(text):
+    return [shlex.split(line.removeprefix("$ "), comments=True) for line in text.replace("\\\n", " ").splitlines()]
 
 
 def prose(page):
@@ -51,20 +65,40 @@ def shortened(tree):
     return ast.fix_missing_locations(tree)
 
 
-# The demo runs the operations guide in full.
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python") and page.stem != "operations"], ids=lambda page: page.name
-)
-def test_a_pages_python_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
+def run_command(words):
+    """Any other program serves or installs, and so cannot run here."""
+    if words[0] != "sb3-ev":
+        return
+    words = [*words[1:], *SHORTER.get(words[1], "").split()]
+    with ExitStack() as stack:
+        if "--scheduler" in words:
+            cluster = LocalCluster(n_workers=1, threads_per_worker=1, processes=False, dashboard_address=None)
+            words += ["--scheduler", stack.enter_context(cluster).scheduler_address]
+        assert cli.main(words) == 0
+
+
+@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
+def test_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("SB3_EV_TRACEBACK", "1")
     # As in a script, what the page defines can be found by its module's name.
     monkeypatch.setitem(sys.modules, "page", script := ModuleType("page"))
+    # Figures take most of a short study's time, and the command "plot" draws them all the same.
+    monkeypatch.setattr(importlib.import_module("sb3_ev.study.compare"), "plot", lambda *_: [])
     registered = set(gym.registry)
     try:
-        for line, code in blocks(page, "python"):
-            tree = ast.increment_lineno(ast.parse(code), line - 1)
-            exec(compile(shortened(tree), page, "exec"), vars(script))
+        for language, line, text in blocks(page):
+            if name := FILE_NAME.match(text):
+                Path(name[1]).write_text(text)
+            elif language == "python" and page.stem != "operations":  # The demo runs that guide in full.
+                tree = ast.increment_lineno(ast.parse(text), line - 1)
+                exec(compile(shortened(tree), page, "exec"), vars(script))
+            elif language in ("sh", "console"):
+                for words in command_lines(text):
+                    run_command(words)
     finally:
+        sys.modules.pop("my_rules", None)
         for env_id in [env_id for env_id in gym.registry.keys() - registered if own(gym.registry[env_id])]:
             del gym.registry[env_id]
     # A study reports a failed run and goes on.
@@ -75,33 +109,19 @@ def own(spec):
     return getattr(spec.entry_point, "__module__", None) == "page"
 
 
-def command_lines():
-    for page in PAGES:
-        for _, text in blocks(page, "sh", "console"):
-            for line in text.replace("\\\n", " ").splitlines():
-                if (line := line.removeprefix("$ ")).startswith("sb3-ev "):
-                    words = shlex.split(line, comments=True)[1:]
-                    yield pytest.param(words, id=f"{page.name}-{words[0]}")
+def benchmark_commands():
+    texts = [text for _, _, text in blocks(ROOT / "docs" / "results.md")]
+    return [words[1:] for text in texts for words in command_lines(text) if words[0] == "python"]
 
 
-class Parsed(Exception):
-    pass
-
-
-@pytest.mark.parametrize("words", command_lines())
-def test_a_command_parses(words, monkeypatch):
-    if words[0] not in commands.COMMANDS:
-        methods = getattr(cli._parser().parse_args(words), "methods", ["evv"])
-        assert choose([each if isinstance(each, str) else Variant(*each) for each in methods], {})
-        return
-
-    # Zoo builds its parser inside the function that trains, so that is stopped once the real parser is through.
-    def parse_and_stop(parser, parse=Parser.parse_args):
-        raise Parsed(parse(parser))
-
-    monkeypatch.setattr(Parser, "parse_args", parse_and_stop)
-    with pytest.raises(Parsed):
-        commands.run(words[0], words[1:])
+@pytest.mark.parametrize("words", benchmark_commands(), ids=" ".join)
+def test_a_benchmark_of_the_manual_reports_from_its_stored_runs(words, monkeypatch, capsys):
+    """Its runs take hours, but with no seeds to add it only reads those in docs/summaries."""
+    monkeypatch.chdir(ROOT)
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    monkeypatch.setattr(sys, "argv", words if "config8" in words[0] else [*words, "--seeds", "0"])
+    runpy.run_path(words[0], run_name="__main__")
+    assert re.search(r"\d\.\d|\d to \d", capsys.readouterr().out)
 
 
 def anchors(page):
