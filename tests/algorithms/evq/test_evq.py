@@ -15,7 +15,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from toys import Masked, Toy, Watch, actor_parameters, flat, small, weights
+from toys import Masked, Toy, Wager, Watch, actor_parameters, flat, small, weights
 
 from sb3_ev import EVAC, EVQ, gradient_variance
 
@@ -85,6 +85,13 @@ def test_replay_ratio_counts_each_round_that_a_sample_serves(sample_rounds, repl
     model.recipe |= {"sample_rounds": sample_rounds}
     # A round rescales the targets once, and takes 4 sequences of 8 steps.
     assert model.learn(80).q_net.n_rescalings * 4 * 8 == 80 * replay_ratio
+
+
+@pytest.mark.parametrize(("rare", "is_luck"), [(-10_000, True), (-5, False)])
+def test_a_rare_loss_that_q_cannot_foresee_counts_by_its_size(rare, is_luck):
+    model = EVQ("MlpPolicy", Wager(rare=rare), seed=0).learn(8000 if is_luck else 3000)
+    assert model.rare_luck.holds == is_luck
+    assert Wager.share_of_bets(model) == pytest.approx(0 if is_luck else 1, abs=0.25)
 
 
 def test_the_same_seed_gives_the_same_weights():
