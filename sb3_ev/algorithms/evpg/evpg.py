@@ -32,7 +32,7 @@ class EVPG(EpisodicAlgorithm):
         ``Estimate`` to a scalar
     :param baseline_learning_rate: a number or a schedule. None follows ``learning_rate``, or with the natural
         step leaves the net to Gauss-Newton steps, which need no rate.
-    :param center_returns: on by default here; False gives the paper's method exactly
+    :param center_returns: whether the other episodes' mean return is subtracted. False gives the paper's update.
     """
 
     _algorithm = "EVPG"

@@ -12,7 +12,7 @@ atari:
   n_envs: 8
   n_timesteps: !!float 1e7
 
-# These two aim at the final reward, and were tuned on seeds from 100 up with version 1 of the recipe.
+# These two aim at the final reward. Their gain over the defaults is unmeasured.
 Hopper-v5:
   policy: MlpPolicy
   n_timesteps: !!float 1e6
