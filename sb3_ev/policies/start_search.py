@@ -16,8 +16,13 @@ _N_SCALES = 6
 GROUP_SIZE = _N_SCALES + 1
 _MOST_ROUNDS = 3
 _RATIO = 3.0
-#: An episode is cut off after so many steps. Short ones are played on further starts, up to so many.
-LONGEST = 100
+#: An episode is cut off after so many steps. A small budget lowers that, so that most of it is left to learn from.
+_LONGEST = 100
+_LEAST_LONGEST = 20
+_BUDGET_SHARE = 0.35
+#: If nothing pays in so few steps, one more round may play episodes of up to so many.
+_LONGEST_CHECK = 1000
+#: Short episodes are played on further starts, up to so many.
 _MOST_STARTS = 8
 #: Half a range this wide may stand for no bounds. A narrower one counts as meant, unless some action shows otherwise.
 _WIDE = 100
@@ -35,8 +40,10 @@ class ActionScales:
         self.middle, self.half = action_units(space)
         self.nothing = np.clip(0, space.low, space.high).astype(float).ravel()
         is_lopsided = np.abs(self.middle - self.nothing) >= self.half / 2
+        is_wide = self.half >= _WIDE
+        is_meant = (self.half <= 1) & is_wide.any()  # A share, say, must not shrink with a wide quantity beside it.
         #: The dimensions that are searched. A range about zero shows no scale to constant actions unless it is wide.
-        self.searched = is_lopsided if is_lopsided.any() else self.half >= _WIDE
+        self.searched = is_wide | (is_lopsided & ~is_meant)
         self._tried = np.where(is_lopsided, self.middle, self.middle + self.half / 2)
 
     def action(self, scale: float) -> np.ndarray:
@@ -54,36 +61,58 @@ class StartSearch:
     """The constant actions that have been played. It goes on from one call to ``learn`` to the next.
 
     :ivar returns: of the present round, in the order of ``scales``, start after start
+    :ivar longest: an episode is cut off after so many steps
+    :ivar doubted: the scale that cut episodes gave though no action paid in them, while longer ones check it
     :ivar scale: the one that was found, or None while the search goes on
     """
 
     round: int = 0
     returns: list[float] = field(default_factory=list)
     n_steps: int = 0
+    longest: int = 0
+    doubted: int | None = None
     scale: int | None = None
+
+    def suit(self, budget: float) -> None:
+        """Choose where to cut the episodes, before the first is played."""
+        self.longest = self.longest or min(max(_affordable_length(budget), _LEAST_LONGEST), _LONGEST)
 
     def scales(self) -> list[float]:
         """Those that are still to be played on the present start."""
         first = self.round * _N_SCALES
         return [np.inf, *range(first, first + _N_SCALES)][len(self.returns) % GROUP_SIZE :]
 
-    def add(self, returns: list[float], n_steps: int, candidates: ActionScales) -> None:
+    def add(self, returns: list[float], n_steps: int, candidates: ActionScales, budget: float, were_cut: bool) -> None:
         """Take in the returns of the first few of ``scales``, and decide if that can be done."""
         self.returns += returns
         self.n_steps += n_steps
         n_starts, leftover = divmod(len(self.returns), GROUP_SIZE)
-        if leftover or not n_starts or (self.n_steps < GROUP_SIZE * LONGEST and n_starts < _MOST_STARTS):
+        has_played_enough = self.n_steps >= GROUP_SIZE * min(self.longest, _LONGEST) or n_starts >= _MOST_STARTS
+        if leftover or not n_starts or not has_played_enough:
             return
         nothing, *others = np.reshape(self.returns, (-1, GROUP_SIZE)).mean(0)
-        best = max(others)
+        pays = max(others) > nothing
+        scale = self._widest_good_scale(nothing, np.array(others), candidates)
+        longer = max(_affordable_length(budget), _LONGEST)
+        if self.doubted is not None:
+            self.scale = scale if pays else self.doubted
+        elif scale and not pays and were_cut and longer > self.longest:  # The actions may pay only at an episode's end.
+            vars(self).update(vars(StartSearch(longest=longer, doubted=scale)))
+        elif scale is not None or self.round + 1 == _MOST_ROUNDS:
+            self.scale = scale or 0
+        else:
+            vars(self).update(vars(StartSearch(self.round + 1, longest=self.longest)))
+
+    def _widest_good_scale(self, nothing: float, others: np.ndarray, candidates: ActionScales) -> int | None:
+        """Return one of the present round's scales, or None if all are ruinous."""
+        best = others.max()
         least = best - _TOLERANCE * max(best - nothing, abs(best))
         if best <= nothing:
             least = nothing - _RUINOUS * abs(nothing)
             is_wide = candidates.half[candidates.searched].max() >= _WIDE
             least = least if is_wide or self.round or best < least else -np.inf
-        if best >= least:
-            self.scale = self.round * _N_SCALES + int(np.argmax(np.array(others) >= least))
-        elif self.round + 1 == _MOST_ROUNDS:
-            self.scale = 0
-        else:
-            vars(self).update(vars(StartSearch(self.round + 1)))
+        return self.round * _N_SCALES + int(np.argmax(others >= least)) if best >= least else None
+
+
+def _affordable_length(budget: float) -> int:
+    return int(min(_BUDGET_SHARE * budget / GROUP_SIZE, _LONGEST_CHECK))

@@ -65,6 +65,13 @@ class StartingAlgorithm(Algorithm[Collecting, Buffer], Generic[Collecting, Buffe
     def _units(self) -> np.ndarray | None:
         return None if self._action_units is None else np.array(self._action_units)
 
+    def _is_learning(self) -> bool:
+        """Scripts freeze a model with a rate of zero, so the natural step obeys that one rate."""
+        return self.lr_schedule(1.0) > 0
+
+    def _moves_policy(self) -> bool:
+        return self._is_learning() and not self._holds_policy
+
     def _setup_model(self) -> None:
         super()._setup_model()
         self.input_units = InputUnits()
@@ -145,6 +152,8 @@ class StartingAlgorithm(Algorithm[Collecting, Buffer], Generic[Collecting, Buffe
     def _play_constant_actions(self, search: StartSearch, collector: EpisodeCollector, callback: BaseCallback) -> bool:
         env = collector.env
         scales = self._action_scales()
+        budget = self._known_life()
+        search.suit(budget)
         actions = np.stack([scales.action(scale) for scale in search.scales()])
         starts = self._starts_for(env)
         starts.regroup(self._next_group_size())
@@ -155,7 +164,7 @@ class StartingAlgorithm(Algorithm[Collecting, Buffer], Generic[Collecting, Buffe
             getattr(self, "episode_step_limit", DEFAULT_STEP_LIMIT),
             most_steps=self._last_step - self.num_timesteps,
             constant_actions=actions,
-            longest=start_search.LONGEST,
+            longest=search.longest,
         )
         buffer = EpisodeBuffer()
         steps_before = self.num_timesteps
@@ -172,7 +181,8 @@ class StartingAlgorithm(Algorithm[Collecting, Buffer], Generic[Collecting, Buffe
         restore_statistics()
         n_ended = next(number for number in range(len(actions) + 1) if number not in buffer.seeds)
         returns = buffer.returns[buffer.episode_starts][:n_ended].tolist()
-        search.add(returns, self.num_timesteps - steps_before, scales)
+        were_cut = search.longest in buffer.lengths
+        search.add(returns, self.num_timesteps - steps_before, scales, budget, were_cut)
         return goes_on
 
     def _start_at(self, scale: int) -> None:

@@ -271,7 +271,7 @@ class EpisodicAlgorithm(EpisodeBatches):
         return self._baseline_fit.fit(function, criterion, self._estimator(), batch, scores, self._recipe)
 
     def _kl_budget(self, clock: Clock, n_steps: int, share: float) -> float:
-        """:param share: what the advantages' size asks for. Only a rare reward changes a budget that was given."""
+        """Return the step's size, times the advantages' ``share``. Only a rare reward changes a given size."""
         if not self._moves_policy():
             return 0.0
         if self._is_given("target_kl"):
@@ -311,13 +311,6 @@ class EpisodicAlgorithm(EpisodeBatches):
         if self.learning_rate != rate and self.lr_schedule is schedule:
             self._setup_lr_schedule()
         self._schedule_source = (self.learning_rate, self.lr_schedule)
-
-    def _is_learning(self) -> bool:
-        """Scripts freeze a model with a rate of zero, so the natural step obeys that one rate."""
-        return self.lr_schedule(1.0) > 0
-
-    def _moves_policy(self) -> bool:
-        return self._is_learning() and not self._holds_policy
 
     def _set_rate(self, name: str, optimizer: torch.optim.Optimizer, schedule: float | Schedule) -> None:
         rate = checks.rate_at(name, schedule, self._current_progress_remaining)
