@@ -1,5 +1,6 @@
 """Drawing random numbers, or reseeding, without disturbing a run's own stream."""
 
+import math
 import pickle
 import random
 from collections.abc import Callable, Iterable, Iterator
@@ -38,7 +39,7 @@ _GLOBAL_GENERATORS = (
         lambda: torch.get_rng_state().numpy().tobytes(),
     ),
 )
-#: A generator that an environment has left alone for so many episodes is no longer exchanged.
+#: A generator that an environment has left alone for so many episodes is not exchanged until it is watched again.
 _WATCHED_EPISODES = 2
 
 
@@ -55,10 +56,12 @@ class PrivateGenerators:
         self._states = {generator: generator.spare() for generator in _GLOBAL_GENERATORS}
         self._unused: dict[_GlobalGenerator, object] = dict.fromkeys(_GLOBAL_GENERATORS)
         self._n_episodes = 0
+        self._n_batches = 0
+        self._watches_again = False
 
     def __bool__(self) -> bool:
         """Whether the environment may draw from any of them."""
-        return bool(self._states)
+        return bool(self._states) or self._watches_again
 
     def __enter__(self) -> None:
         for generator, state in self._states.items():
@@ -68,8 +71,18 @@ class PrivateGenerators:
     def __exit__(self, *error: object) -> None:
         self.__enter__()
 
+    def start_batch(self) -> None:
+        """An environment may draw in only some episodes, so all generators are watched again, ever more seldom."""
+        self._n_batches += 1
+        self._watches_again |= math.isqrt(self._n_batches) ** 2 == self._n_batches and not self._unused
+
     def start_episode(self, seed: int) -> None:
         """Seed them, and take note of which ones the last episode drew from."""
+        if self._watches_again:
+            self._unused = dict.fromkeys(each for each in _GLOBAL_GENERATORS if each not in self._states)
+            self._states |= {each: each.spare() for each in self._unused}
+            self._n_episodes = 0
+            self._watches_again = False
         with self:
             if self._n_episodes:
                 self._unused = {each: was for each, was in self._unused.items() if each.position() == was}

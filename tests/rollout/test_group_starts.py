@@ -13,7 +13,7 @@ from gymnasium import spaces
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack
-from toys import TINY, Watch
+from toys import TINY, Toy, Watch
 
 from sb3_ev import EVPG, compare_baselines
 from sb3_ev.baseline.variances import group_variance, variance_alone
@@ -145,6 +145,19 @@ def test_compare_baselines_shares_global_noise_with_one_reset_each_and_unties_th
     assert all(each["luck"] for resets in env.get_attr("resets") for each in resets[:-1])
     env.reset()
     assert len({each.random() for each in env.get_attr("np_random")}) == 2
+
+
+def test_a_global_generator_that_the_first_episodes_left_alone_is_shared_later():
+    draws = []
+
+    def reward(_):
+        if env.n_steps > 20:
+            draws.append(np.random.random())
+        return 0.0
+
+    env = Toy(length=1, reward=reward)
+    EVPG("MlpPolicy", env, n_episodes=8, group_size=4, policy_kwargs=TINY, seed=0).learn(120)
+    assert set(Counter(draws[-40:]).values()) == {4}
 
 
 def test_both_variances_are_unbiased_on_groups_with_a_known_covariance():

@@ -81,6 +81,7 @@ class SeededResets:
             for index, env in enumerate(self.bare.envs if isinstance(self.bare, DummyVecEnv) else ()):
                 if index not in self._generators:
                     self._generators[index] = PrivateGenerators()
+                self._generators[index].start_batch()
                 calls = _SeedingCalls(self, index, env, self._generators[index])
                 undo.enter_context(_replaced(env, "reset", _StandIn.of(env.reset, calls.reset)))
                 if self._generators[index] or self.longest < math.inf:
