@@ -3,7 +3,9 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 # Looked up at each use, since the environment may not exist yet when this file is read.
 BIN = $(VENV)/$(shell test -d "$(VENV)/Scripts" && echo Scripts || echo bin)
-INSTALL = $(BIN)/python -m pip install --quiet
+# Compiling only the modules that get imported, and keeping those, is far quicker than compiling all.
+INSTALL = $(BIN)/python -m pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test docs
 
@@ -14,7 +16,6 @@ test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/python -m compileall -q sb3_ev
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 docs: $(VENV)/.docs
