@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr
 from copy import copy, deepcopy
 from importlib.metadata import version
-from importlib.util import find_spec
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,16 +17,18 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.running_mean_std import RunningMeanStd
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.nn.functional import linear
 from torch.torch_version import TorchVersion
 
 from sb3_ev.policies.evaluation import evaluation_mode
-from sb3_ev.policies.kinds import Policy, is_maskable, is_recurrent, uncompiled
+from sb3_ev.policies.kinds import Policy, is_from_sb3, is_maskable, is_recurrent, uncompiled
 from sb3_ev.policies.spaces import choice_counts
 from sb3_ev.rollout.envs.normalization import known_normalizer, lacks_statistics
+from sb3_ev.rollout.envs.resets import layers
+from sb3_ev.support.extras import require
 from sb3_ev.support.files import with_suffix, write_atomically
 from sb3_ev.support.generators import keeping_torch_generators
 
@@ -63,12 +65,7 @@ def export_onnx(
         model's own, and False leaves them out.
     :return: the file's path
     """
-    missing = [name for name in ("onnx", "onnxscript", "onnxruntime") if find_spec(name) is None]
-    if missing:
-        raise ImportError(
-            f"export_onnx needs {', '.join(missing)}. Install sb3-ev's 'onnx' extra: "
-            'in its source folder, pip install ".[onnx]"'
-        )
+    require("onnx", "export_onnx")
     for name, oldest in _OLDEST.items():
         if TorchVersion(version(name)) < oldest:
             raise ImportError(
@@ -203,6 +200,8 @@ def _normalizer(model: BaseAlgorithm, given: object) -> VecNormalize | None:
         )
     if normalizer is None or not normalizer.norm_obs:
         return None
+    if given is None and model.env is not None and model.get_vec_normalize_env():
+        _refuse_outer_wrappers(model.env)
     shapes = {key: space.shape for key, space in by_key(model.observation_space).items()}
     for key, statistics in by_key(normalizer.obs_rms).items():
         if statistics.mean.shape != shapes.get(key):
@@ -212,6 +211,17 @@ def _normalizer(model: BaseAlgorithm, given: object) -> VecNormalize | None:
                 "and apply both to the file's input."
             )
     return normalizer
+
+
+def _refuse_outer_wrappers(env: VecEnv) -> None:
+    """Nobody could apply a wrapper between the file's statistics and its network."""
+    for layer in takewhile(lambda each: not isinstance(each, VecNormalize), layers(env)):
+        if not is_from_sb3(type(layer)):
+            raise ValueError(
+                f"{type(layer).__name__} lies outside VecNormalize, and cannot be exported. If it changes the "
+                "observations, pass vec_normalize=False and apply both to the file's input. If it does not, pass "
+                "vec_normalize=model.get_vec_normalize_env()."
+            )
 
 
 def _check_policy(policy: torch.nn.Module) -> None:

@@ -4,7 +4,8 @@ import importlib.util
 
 _PACKAGES = {
     "zoo": ("rl_zoo3", "requests", "seaborn"),
-    "study": ("rl_zoo3", "requests", "matplotlib", "pandas", "scipy", "loky", "psutil"),
+    "study": ("rl_zoo3", "requests", "matplotlib", "pandas", "scipy", "loky", "psutil", "filelock"),
+    "onnx": ("onnx", "onnxscript", "onnxruntime"),
     "dask": ("distributed",),
     "contrib": ("sb3_contrib",),
     "minigrid": ("minigrid",),

@@ -91,9 +91,10 @@ def compare_baselines(
     path = None if figure is None else report.figure_path(figure)
     with playing(model, env, seed) as player:
         _, variances = fit_and_judge(player, named, n_episodes, fit_steps, center_returns, discount_steps, verbose > 0)
+        obstacle = player.starts.obstacle
     table = report.table(variances)
     if verbose:
-        print(report.as_text(table))
+        print(report.as_text(table, obstacle))
     if path:
         report.draw(table, path)
     return table

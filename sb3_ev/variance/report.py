@@ -87,13 +87,13 @@ def _with_interval(ratio: Ratio) -> str:
     return f"{ratio.ratio:.3g} ({ratio.low:.3g} to {ratio.high:.3g})"
 
 
-def as_text(result: pd.DataFrame) -> str:
+def as_text(result: pd.DataFrame, obstacle: str | None) -> str:
     shown = pd.DataFrame(index=result.index.rename(None))
     for heading, columns in (("over no baseline", _TO_NONE), ("over least squares (a2c)", _TO_LEAST_SQUARES)):
         shown[heading] = [_with_interval(Ratio(*row)) for row in result[columns].to_numpy()]
     lines = ["The gradient's variance, with 95% intervals:", shown.to_string(), ""]
     if SHARED_STARTS not in result.index:
-        lines.append("Shared starts are left out, since this environment does not repeat a start from its seed.")
+        lines.append(f"Shared starts are left out: {obstacle}.")
     return "\n".join([*lines, result.attrs["verdict"]])
 
 

@@ -9,7 +9,7 @@ from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.torch_layers import FlattenExtractor
-from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import VecCheckNan, VecFrameStack, VecNormalize
 from toys import TINY, VECTOR, Masked, Toy, small, weights
 
 import sb3_ev
@@ -112,6 +112,10 @@ def test_an_old_torch_is_refused(tmp_path, monkeypatch):
         export_onnx(small(EVAC, Toy()), tmp_path / "policy.onnx")
 
 
+class Outer(VecCheckNan):
+    """A wrapper of the user's own may change the observations."""
+
+
 class Branching(FlattenExtractor):
     def forward(self, observations):
         return observations if observations.sum() > 0 else -observations
@@ -137,6 +141,7 @@ def test_what_cannot_be_exported_is_refused_by_name_and_an_earlier_file_stays(tm
         (PPO.load(tmp_path / "normalized"), "trained under VecNormalize"),
         (PPO.load(tmp_path / "normalized", VecNormalize(make_vec_env(Toy))), "trained under VecNormalize"),
         (small(EVPG, VecFrameStack(VecNormalize(make_vec_env(Toy)), 2)), "VecFrameStack"),
+        (small(EVPG, Outer(VecNormalize(make_vec_env(Toy)))), "Outer lies outside VecNormalize"),
         (RecurrentPPO("MlpLstmPolicy", Toy(), policy_kwargs={"lstm_kwargs": {"proj_size": 2}}), "proj_size"),
     ):
         with pytest.raises(ValueError, match=message):

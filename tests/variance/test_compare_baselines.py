@@ -1,6 +1,7 @@
 """Baselines side by side, against an MDP whose variances are known exactly, and the theorem on that MDP."""
 
 import random
+import re
 import runpy
 from pathlib import Path
 
@@ -97,7 +98,7 @@ def test_shared_starts_are_left_out_where_seeds_are_ignored(capsys):
     unseeded = np.random.default_rng(0)
     env = gym.wrappers.TransformObservation(Toy(), lambda observation: observation + unseeded.random(), None)
     assert list(quickly(EVPG("MlpPolicy", env), env, verbose=1).index) == [*CONTROLS, "evv"]
-    assert "Shared starts are left out" in capsys.readouterr().out
+    assert re.search("Shared starts are left out: .* (Draw|Use|Give) ", capsys.readouterr().out)
 
 
 def test_a_task_without_reward_tells_nothing_apart(tmp_path):

@@ -59,7 +59,7 @@ class ActorCritic(StartingAlgorithm[StepCollector, RolloutBuffer]):
 
     def _setup_warnings(self) -> list[str]:
         assigned = {name for name in ("clip_range", "n_epochs", "batch_size", "max_grad_norm") if vars(self).get(name)}
-        if self.learning_rate or self.lr_schedule(1.0) != PPO_LEARNING_RATE or self._optimizer_rate_changed():
+        if self.learning_rate or self.lr_schedule(1.0) not in (0, PPO_LEARNING_RATE) or self._optimizer_rate_changed():
             assigned.add("learning_rate")
         own = self._algorithm
         messages = [f"{own} has no {name}, so assigning it has no effect. Set target_kl instead." for name in assigned]

@@ -68,6 +68,7 @@ FOREIGN_TO_EPISODES = {
     "rms_prop_eps": _OWN_OPTIMIZER,
     "rollout_buffer_class": _OWN_BUFFER,
     "rollout_buffer_kwargs": _OWN_BUFFER,
+    "novelty": "it seeks new states only while no episode earns more. To forbid that, pass recipe={'wanders': False}",
     "criterion": "it fits no baseline. Use EVPG",
     "baseline_learning_rate": "it fits no baseline. Use EVPG",
 }
@@ -160,7 +161,7 @@ Value = TypeVar("Value")
 
 
 class Automatic(Generic[Value]):
-    """The model's own dictionary holds what was given, None included, and that is what gets saved."""
+    """An automatic setting reads as its present value if it is None. What gets saved is what was given."""
 
     def __init__(self, present_value: Callable[[Any], Value]) -> None:
         self._present_value = present_value

@@ -86,7 +86,7 @@ class Algorithm(VersionedAlgorithm, Generic[Collecting, Buffer]):
     def __init__(
         self, policy: str | type[BasePolicy], env: GymEnv | str | None, unknown: dict[str, object], **settings: Any
     ) -> None:
-        """:param settings: SB3's own"""
+        """Refuse the ``unknown`` arguments, and pass the ``settings`` on to SB3."""
         arguments.refuse_unknown(type(self), unknown, arguments.argument_names(type(self)) if unknown else set())
         arguments.refuse_instance(policy)
         settings |= {"policy": policy, "env": None if env is None else maybe_make_env(env, settings["verbose"])}

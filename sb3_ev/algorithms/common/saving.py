@@ -18,7 +18,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.save_util import load_from_zip_file, open_path, recursive_getattr, recursive_setattr
 from stable_baselines3.common.type_aliases import GymEnv
-from stable_baselines3.common.utils import get_device
+from stable_baselines3.common.utils import ConstantSchedule, get_device
 
 from sb3_ev.algorithms.common import arguments
 from sb3_ev.algorithms.common.recipe import Recipe, RecipeValues
@@ -26,7 +26,7 @@ from sb3_ev.migrations import models, recipes
 from sb3_ev.optim import optimizers
 from sb3_ev.policies.kinds import uncompiled
 from sb3_ev.policies.roles import ParameterRoles
-from sb3_ev.rollout.envs.normalization import is_blank, kept_normalizer, lacks_statistics
+from sb3_ev.rollout.envs.normalization import hand_on, is_blank, kept_normalizer, lacks_statistics
 from sb3_ev.support.files import write_atomically
 
 FORMAT_VERSION = 4
@@ -81,10 +81,8 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
         """A new ``VecNormalize`` goes on from the statistics that the model has learned under."""
         normalizer = self.get_vec_normalize_env()
         kept = kept_normalizer(self)
-        if normalizer and is_blank(normalizer) and kept and kept.norm_obs:
-            normalizer.obs_rms = kept.obs_rms
-            normalizer.ret_rms = kept.ret_rms
-            normalizer.norm_obs_keys = kept.norm_obs_keys
+        if normalizer and kept:
+            hand_on(kept, normalizer)
 
     def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
         self._keep_statistics()
@@ -194,6 +192,8 @@ class VersionedAlgorithm(OnPolicyAlgorithm):
         model = super().load(path, env, "cpu", custom_objects, print_system_info, force_reset, **kwargs)
         models.upgrade_state(stamp, model)
         model._hand_on_statistics()
+        if given.get("learning_rate") == 0:  # A class that has no rate would not notice.
+            model.lr_schedule = ConstantSchedule(0.0)
         return model
 
     @classmethod

@@ -146,6 +146,9 @@ class EVAC(ActorCritic):
         recipe = self._recipe
         n_steps = len(batch.advantages)
         clock = self._clock(n_steps)
+        if not self._is_learning():
+            self._finish_update(clock, {}, batch.segments.rows)
+            return
 
         # 1. The advantages are GAE's, from the value net that played, less the luck that their siblings show.
         advantages, segments = self._without_siblings(batch)
@@ -235,7 +238,7 @@ class EVAC(ActorCritic):
         return 0.0 if self._came_trained else bonus / math.prod(self.action_space.shape or ())
 
     def _kl_budget(self, clock: Clock, n_steps: int, share: float) -> float:
-        """:param share: what the advantages' size asks for. Only a rare reward changes a budget that was given."""
+        """Return the step's size, times the advantages' ``share``. Only a rare reward changes a given size."""
         recipe = self._recipe
         if self._holds_policy:
             return 0.0

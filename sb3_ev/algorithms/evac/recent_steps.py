@@ -19,7 +19,7 @@ _LONGEST_EPISODE = 2000
 
 @dataclass(frozen=True)
 class RecentSteps:
-    """They reach back past the latest episodes' ends. Many environments that start together show one moment per batch.
+    """The recent steps reach back past the latest episodes' ends, since a batch may show one moment of them all.
 
     :ivar segments: newest first
     :ivar gaps: the steps before the latest batch in which an episode ended, back to the one before, and those since

@@ -34,7 +34,7 @@ class BaselineFit:
         scores: Scores,
         recipe: EVPGRecipe,
     ) -> dict[str, float]:
-        """The criterion sees what the siblings leave, or the net would spend itself on luck that they cancel."""
+        """Fit the net to what the siblings leave, or it would spend itself on luck that they cancel."""
         earlier = self.lone_group
         self.lone_group = None if batch.groups.any() else batch
         # A variance needs two groups.

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 from stable_baselines3.common.vec_env import VecEnv
 
@@ -33,14 +34,14 @@ class EpisodeBatches(StartingAlgorithm[EpisodeCollector, EpisodeBuffer]):
     _recipe_class = EVPGRecipe
     _recipe: EVPGRecipe
     _collector_class = EpisodeCollector
-    _unsaved = (*StartingAlgorithm._unsaved, "_stopped_sizes", "_has_told_choice")
+    _unsaved = (*StartingAlgorithm._unsaved, "_has_told_choice")
     n_episodes: int | None
     step: str | None
     episode_step_limit: int
     #: This is the mean length of recent episodes, from which K is chosen.
     _mean_length: float | None = None
-    #: These are the sizes of the weights that played the episodes in the buffer, if a callback stopped their batch.
-    _stopped_sizes: dict[str, float] | None = None
+    #: These are the episodes of a batch that a callback has stopped, and the sizes of the weights that played them.
+    _stopped: tuple[dict[str, Any], dict[str, float]] | None = None
     _has_told_choice = False
 
     @property
@@ -76,11 +77,12 @@ class EpisodeBatches(StartingAlgorithm[EpisodeCollector, EpisodeBuffer]):
             n_steps = self._batch_steps(self._clock())
             most_episodes = int(min(n_steps, _MOST_ENTRIES / self._roles.size))
             deal = replace(deal, n_episodes=max(n_episodes, most_episodes), enough_steps=n_steps)
-        self._stopped_sizes = None
+        self._stopped = None
         if not collector.collect(self._network, buffer, self.gamma, deal, on_step, self._end_episode):
-            if buffer.full and self.n_episodes is None:
-                self._stopped_sizes = weight_sizes(self._network)
+            if buffer.full:
+                self._stopped = (dict(vars(buffer)), weight_sizes(self._network))
             buffer.full = False
+        if not buffer.full:  # Also the rest of a stopped episode can use up the budget.
             return False
         if buffer.n_spare_steps or not collector.rests:
             n_spare = buffer.n_spare_steps
@@ -89,10 +91,11 @@ class EpisodeBatches(StartingAlgorithm[EpisodeCollector, EpisodeBuffer]):
 
     def _learn_from_stopped_batch(self) -> None:
         """Learn from the episodes that had ended when a callback stopped the last call, if this policy played them."""
-        if self._stopped_sizes is not None and self._stopped_sizes == weight_sizes(self._network):
-            self.rollout_buffer.full = True
+        episodes, sizes = self._stopped or ({}, None)
+        self._stopped = None
+        if sizes == weight_sizes(self._network):
+            vars(self.rollout_buffer).update(episodes)
             self.train()
-        self._stopped_sizes = None
 
     # The choice of K
 

@@ -15,6 +15,7 @@ from sb3_ev.algorithms.evpg.optimizer_update import OptimizedBaseline
 from sb3_ev.baseline.criteria import Criterion, evv, resolve_criterion
 from sb3_ev.optim import optimizers
 from sb3_ev.policies.episodes import Episodes
+from sb3_ev.policies.initialization import is_as_sb3_made_it
 from sb3_ev.rollout.episode_collector import DEFAULT_STEP_LIMIT
 from sb3_ev.support import checks
 
@@ -125,7 +126,7 @@ class EVPG(EpisodicAlgorithm):
     def _setup_model(self) -> None:
         super()._setup_model()
         head = getattr(self.policy, "value_net", None)
-        if self.center_returns and isinstance(head, torch.nn.Linear):
+        if self.center_returns and isinstance(head, torch.nn.Linear) and is_as_sb3_made_it(self.policy, head):
             # The net only corrects the mean return, so it starts out saying next to nothing.
             with torch.no_grad():
                 for parameter in set(head.parameters()) & set(self._roles.baseline):

@@ -41,7 +41,8 @@ from sb3_ev.support import checks
 #: With learning_starts=None, the first fit comes after so many steps, or after this share of a smaller budget.
 _FIRST_FIT_STEPS = 1000
 _FIRST_FIT_SHARE = 0.2
-#: A saved model holds its newest steps, up to so many bytes of them.
+#: A saved model holds so many of its newest steps, within so many bytes. One fit catches up with no more than those.
+_NEWEST_STEPS = 20_000
 _MOST_SAVED_BYTES = 2**23
 #: The bonuses fall with this power of the plan's share that is left, to this share of themselves.
 _BONUS_POWER = 2.5
@@ -69,7 +70,7 @@ class EVQ(ActorCritic):
         (1 to 0). None lets it fall as the model learns.
     :param ent_coef: the weight of the entropy bonus, against advantages of size one. None, or SAC's ``"auto"``, lets
         the bonus fade, and lowers a Gaussian's std on a schedule. With a number, that std is learned.
-    :param mix: the weight of the unbiased estimator beside the Q net's gradient, from 0 to 1. None lets the
+    :param mix: the weight of the score-function estimator beside the Q net's gradient, from 0 to 1. None lets the
         empirical variance choose it.
     :param buffer_size: the most steps that the replay holds
     :param learning_starts: the steps that are played before the first fit. None is 1,000, or a fifth of a
@@ -177,7 +178,7 @@ class EVQ(ActorCritic):
         collector = cast(ReplayCollector, self._collector)
         rows = collector.store(batch, self.replay_buffer)
         self._missing_steps = max(self._missing_steps - n_steps, 0)
-        self._owed_samples += self._samples_for(n_steps)
+        self._owed_samples += self._samples_for(n_steps) * self._is_learning()
         reader = action_reader(self.action_space, self._units, self.device)
         sampler = make_sampler(self._network, 1)
         critic = Critic(
@@ -190,14 +191,14 @@ class EVQ(ActorCritic):
             # 2. The policy takes a natural step along the Q net, before that has seen the new steps.
             trust = schedules.trust(recipe, self._missing_steps)
             self.rare_luck.add(rows.rewards[rows.kinds != REACHED], self._known_life(), update.one_step_errors)
-            if self._fit and self.q_net.n_rescalings and trust and not self._holds_policy:
+            if self._fit and self.q_net.n_rescalings and trust and self._moves_policy():
                 metrics |= self._step_policy(update, clock, trust)
 
             # 3. The Q net is fitted to the new policy, on replayed steps.
             critic.observe(rows)
             self._catch_up(critic)
             has_started = self._fit is not None or self.replay_buffer.n_added >= self.learning_starts
-            if has_started and self._owed_samples >= 1:
+            if has_started and self._owed_samples >= 1 and self._is_learning():
                 metrics |= self._fit_nets(update)
         self._known_weights = self._actor_weights()
         self._finish_update(clock, metrics, batch.segments.rows)
@@ -243,7 +244,7 @@ class EVQ(ActorCritic):
         """Steps that were added or loaded count as played ones do, in the statistics and in the next fit."""
         replay = self.replay_buffer
         if replay.n_unseen:
-            self._owed_samples += self._samples_for(min(replay.n_unseen, EVQRecipe.trusted_steps))
+            self._owed_samples += self._samples_for(min(replay.n_unseen, _NEWEST_STEPS))
             self._missing_steps = max(self._missing_steps - replay.n_unseen, 0)
             critic.observe(replay.take(replay.draw(min(replay.n_unseen, self._recipe.policy_states))))
             self.reward_limit.add(replay.state()["rows"]["rewards"])
@@ -440,7 +441,7 @@ class EVQ(ActorCritic):
         replay = self.replay_buffer
         if replay.rows is not None and "replay_buffer" not in exclude:
             row_bytes = sum(array[:1].nbytes for array in replay.rows.arrays())
-            n_rows = min(EVQRecipe.trusted_steps, _MOST_SAVED_BYTES // row_bytes)
+            n_rows = min(_NEWEST_STEPS, _MOST_SAVED_BYTES // row_bytes)
             kept = replay if "replay_buffer" in include else replay.resized(n_rows)
             self._saved_replay = kept.state() | {
                 "n_unseen": min(replay.n_unseen, kept.n_rows),

@@ -136,5 +136,5 @@ def _column_means(matrix: Tensor) -> Tensor:
 
 @cache
 def _averager(n_rows: int, device: torch.device) -> Tensor:
-    """A product with this is quicker than ``mean``."""
+    """Return the row whose product with a matrix gives its mean row, more quickly than ``mean`` does."""
     return torch.full((1, n_rows), 1 / n_rows, dtype=torch.float32, device=device)

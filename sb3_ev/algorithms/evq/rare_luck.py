@@ -1,6 +1,6 @@
 """A Q net learns a rare reward that a state leads to, but only memorizes one that comes by luck.
 
-Its slope is then noise, so the policy follows the unbiased estimator, with steps that are linear in the rewards.
+Its slope is then noise, so the policy follows the score-function estimator, with steps that are linear in the rewards.
 """
 
 from collections.abc import Callable

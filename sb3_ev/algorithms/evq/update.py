@@ -186,7 +186,7 @@ class EVQUpdate:
 
     @cached_property
     def scores(self) -> Scores:
-        """These are the batch's, in parts of nearly equal length."""
+        """These are the batch's score functions, in parts of nearly equal length."""
         n_steps = len(self._new_steps.kinds)
         lengths = [len(part) for part in np.array_split(range(n_steps), min(_MIX_PARTS, n_steps))]
         return Scores(self.critic.sampler.policy, replace(self.critic.steps(self._new_steps), lengths=lengths))

@@ -9,6 +9,9 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_ev.policies.episodes import entries
 
+#: A normalizer that has seen under this share of what a model's own has is new, though it may have been tried out.
+_NEW_SHARE = 0.1
+
 
 def is_blank(normalizer: VecNormalize) -> bool:
     """This says whether it scales observations by statistics that hold no more than one reset."""
@@ -16,6 +19,25 @@ def is_blank(normalizer: VecNormalize) -> bool:
     return bool(statistics) and all(
         each.count < normalizer.num_envs + 1 and (normalizer.training or (each.var == 1).all()) for each in statistics
     )
+
+
+def hand_on(kept: VecNormalize, live: VecNormalize) -> None:
+    """Have a new normalizer scale as the one did that a model has learned under. One that was loaded stays as it is."""
+
+    def is_new(own: RunningMeanStd, earlier: RunningMeanStd) -> bool:
+        return live.training and own.count < _NEW_SHARE * earlier.count
+
+    scales_observations = kept.norm_obs and live.norm_obs
+    if scales_observations and (is_blank(live) or is_new(_first(live), _first(kept))):
+        for name in ("obs_rms", "ret_rms", "norm_obs_keys", "clip_obs", "epsilon"):
+            setattr(live, name, getattr(kept, name))
+    elif is_new(live.ret_rms, kept.ret_rms):
+        live.ret_rms = kept.ret_rms
+
+
+def _first(normalizer: VecNormalize) -> RunningMeanStd:
+    statistics: list[RunningMeanStd] = entries(normalizer.obs_rms)
+    return statistics[0]
 
 
 def kept_normalizer(model: BaseAlgorithm) -> VecNormalize | None:

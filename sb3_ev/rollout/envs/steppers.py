@@ -45,9 +45,6 @@ class Stepper:
         normalizer = unwrap_vec_normalize(self.env)
         return [np.array(rows) for rows in entries(normalizer.old_obs if normalizer else self.observations)]
 
-    def reset(self) -> None:
-        self.take_over(self.env.reset())
-
     def take_over(self, observations: VecEnvObs) -> None:
         self.observations = _own_copy(observations, self.env.observation_space)
         self.bare_observations = self._read_bare_observations()

@@ -22,7 +22,7 @@ from stable_baselines3.common.vec_env.patch_gym import _convert_space
 from sb3_ev.policies.episodes import entries, map_observations
 from sb3_ev.rollout.envs.resets import layers
 
-_PLAIN_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
+PLAIN_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
 def wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
@@ -61,7 +61,7 @@ def statistics_restorer(env: VecEnv) -> Callable[[], None]:
 def _check_spaces(observation_space: spaces.Space, action_space: spaces.Space) -> None:
     """Refuse what SB3's policies cannot read or would silently misread."""
     entries = observation_space.spaces if isinstance(observation_space, spaces.Dict) else {"": observation_space}
-    if "mission" in entries and not isinstance(entries["mission"], _PLAIN_SPACES):
+    if "mission" in entries and not isinstance(entries["mission"], PLAIN_SPACES):
         raise ValueError(
             "This MiniGrid observation holds a mission string, which a network cannot read. "
             "Wrap the environment in minigrid.wrappers.FlatObsWrapper."
@@ -77,7 +77,7 @@ def _check_spaces(observation_space: spaces.Space, action_space: spaces.Space) -
 
 
 def _check_space(space: spaces.Space, role: str, cure: str) -> None:
-    if not isinstance(space, _PLAIN_SPACES):
+    if not isinstance(space, PLAIN_SPACES):
         problem = "Turn it into a Box, Discrete, MultiDiscrete or MultiBinary"
     elif isinstance(space, spaces.Discrete | spaces.MultiDiscrete) and np.any(space.start):
         problem = "SB3's policies count from zero, so shift it to start=0"

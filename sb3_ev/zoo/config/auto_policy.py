@@ -11,10 +11,10 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from sb3_ev.algorithms.common.description import Settings
 from sb3_ev.rollout.envs.masks import MASK_METHOD
+from sb3_ev.rollout.envs.wrapping import PLAIN_SPACES
 from sb3_ev.zoo.config.settings import spelled_out
 
 _SMALLEST_IMAGE = 36  # Below this many pixels a side, SB3's NatureCNN has no output.
-_PLAIN_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
 def resolve(entry: Settings, env_id: str, can_mask: bool = True) -> Settings:
@@ -31,7 +31,7 @@ def resolve(entry: Settings, env_id: str, can_mask: bool = True) -> Settings:
         space = (wrap_all(DummyVecEnv([lambda: env])) if wrap_all else env).observation_space
         has_masks = env.has_wrapper_attr(MASK_METHOD) and not isinstance(env.action_space, spaces.Box)
     prefix = "Maskable" if has_masks and can_mask else ""
-    if isinstance(space, _PLAIN_SPACES):
+    if isinstance(space, PLAIN_SPACES):
         kind = "Cnn" if _is_large_image(space) and _keeps_images(settings) else "Mlp"
         return entry | {"policy": f"{prefix}{kind}Policy"}
     if isinstance(space, spaces.Dict) and all(map(_suits_multi_input, space.values())):
@@ -59,4 +59,4 @@ def _keeps_images(settings: Settings) -> bool:
 
 
 def _suits_multi_input(space: spaces.Space) -> bool:
-    return isinstance(space, _PLAIN_SPACES) and (_is_large_image(space) or not is_image_space(space))
+    return isinstance(space, PLAIN_SPACES) and (_is_large_image(space) or not is_image_space(space))

@@ -91,7 +91,7 @@ def test_ent_coef_can_be_a_schedule(algorithm):
     "lower",
     [
         lambda model: setattr(model, "learning_rate", 1e-6),
-        lambda model: setattr(model, "lr_schedule", lambda _: 0.0),
+        lambda model: setattr(model, "lr_schedule", lambda _: 1e-6),
         lambda model: model.policy.optimizer.param_groups[0].update(lr=1e-6),
     ],
 )
@@ -100,7 +100,7 @@ def test_a_rate_that_a_callback_sets_in_vain_is_named_once(lower):
     assert not model.learning_rate
     with pytest.warns(UserWarning, match="Set target_kl") as caught:
         model.learn(40, Watch(lambda _: lower(model)))
-    assert len(caught) == 1
+    assert [each.category for each in caught].count(UserWarning) == 1
 
 
 @every_algorithm

@@ -147,3 +147,25 @@ def test_an_evaluation_without_the_masks_is_refused():
     model = small(EVAC, Masked(), "MaskableMlpPolicy")
     with pytest.raises(ValueError, match="no action_masks"):
         model.learn(1, EvalCallback(make_vec_env(Toy)))
+
+
+@pytest.mark.parametrize("norm_obs", [True, False])
+def test_a_new_vec_normalize_that_was_tried_out_still_gets_the_saved_statistics(norm_obs):
+    trained = VecNormalize(make_vec_env(Toy), norm_obs=norm_obs, clip_obs=1)
+    model = small(EVAC, trained).learn(100)
+    new = VecNormalize(make_vec_env(Toy), norm_obs=norm_obs)
+    new.reset()
+    new.step([0])
+    reloaded(model, new)
+    assert new.ret_rms.var == trained.ret_rms.var
+    assert new.normalize_obs(np.float32([0.1, 0.2, 1])) == pytest.approx(
+        trained.normalize_obs(np.float32([0.1, 0.2, 1]))
+    )
+
+
+@every_algorithm
+def test_a_model_that_is_loaded_with_a_rate_of_zero_plays_and_does_not_learn(algorithm):
+    small(algorithm, Toy()).learn(40).save(file := io.BytesIO())
+    model = algorithm.load(file, Toy(), custom_objects={"learning_rate": 0.0, "lr_schedule": lambda _: 0.0})
+    before = weights(model)
+    assert weights(model.learn(60)).equal(before)

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.callbacks import StopTrainingOnMaxEpisodes
+from stable_baselines3.common.callbacks import ConvertCallback, StopTrainingOnMaxEpisodes
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.vec_env import VecNormalize
 from toys import TINY, Corridor, Toy, Wager, actor_parameters, assert_close, flat, weights
 
@@ -193,11 +194,37 @@ def test_a_budget_is_passed_by_one_episode_of_each_environment_at_most(settings,
     assert not flat(model.policy.action_net.parameters()).equal(before)
 
 
-def test_episodes_that_ended_before_a_callback_stopped_are_learned_from():
-    model = EVPG("MlpPolicy", Toy(length=10), policy_kwargs=TINY, seed=0)
+@pytest.mark.parametrize("settings", [{}, {"n_episodes": 4}, {"n_episodes": 4, "learning_rate": 0.01}])
+@pytest.mark.parametrize("is_saved", [False, True])
+def test_episodes_that_ended_before_a_callback_stopped_are_learned_from(settings, is_saved):
+    model = EVPG("MlpPolicy", Toy(length=10), policy_kwargs=TINY, seed=0, **settings)
+    before = flat(actor_parameters(model.policy))
     for _ in range(4):
         model.learn(10_000, StopTrainingOnMaxEpisodes(1), reset_num_timesteps=False)
+        if is_saved:
+            model.save(file := io.BytesIO())
+            model = EVPG.load(file, Toy(length=10))
     assert (model.num_timesteps, model._steps_learned) == (40, 30)
+    assert not flat(actor_parameters(model.policy)).equal(before)
+
+
+def test_the_rest_of_a_stopped_episode_may_use_up_a_budget():
+    class Unknown(VecNormalize):
+        """Nobody knows whether a reset behind this restarts an episode."""
+
+    model = EVPG("MlpPolicy", Unknown(make_vec_env(lambda: Toy(length=100))), policy_kwargs=TINY, seed=0)
+    model.learn(1000, ConvertCallback(lambda *_: model.num_timesteps < 5))
+    assert model.learn(50, reset_num_timesteps=False)._steps_learned == 0
+    assert model.learn(50, reset_num_timesteps=False)._steps_learned == 100
+
+
+def test_a_value_head_that_a_custom_policy_has_loaded_is_kept():
+    class Loaded(ActorCriticPolicy):
+        def _build(self, lr_schedule):
+            super()._build(lr_schedule)
+            torch.nn.init.ones_(self.value_net.bias)
+
+    assert EVPG(Loaded, Toy()).policy.value_net.bias.item() == 1
 
 
 @pytest.mark.parametrize(("usual", "rare", "period", "best"), [(1, -10_000, 1000, 0), (-1, 5000, 500, 1)])
