@@ -31,10 +31,9 @@ def layer_scalings(
 ) -> list[Scaling]:
     """Those of the first layers that were standardized, and of a Gaussian's last layer if its actions have units."""
     scalings = []
-    for name, state in input_units.state_dict().items():
-        layer = dict(policy.named_modules()).get(name)
-        if isinstance(layer, nn.Linear) and layer.in_features == state["scaled_for"].shape[1]:
-            mean, inverse_units = state["scaled_for"].to(layer.weight)
+    for layer, scaled_for in input_units.scaled_layers(policy):
+        if isinstance(layer, nn.Linear) and layer.in_features == scaled_for.shape[1]:
+            mean, inverse_units = scaled_for.to(layer.weight)
             ones = layer.weight.new_ones(layer.out_features)
             scalings.append(Scaling(layer.weight, layer.bias, mean, input_std * inverse_units, ones))
     head = getattr(policy, "action_net", None)

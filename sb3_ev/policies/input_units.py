@@ -86,6 +86,10 @@ class InputUnits:
             mean[fresh] = statistics.mean[fresh]
             then[fresh] = now[fresh]
 
+    def scaled_layers(self, policy: Policy) -> list[tuple[nn.Module, Tensor]]:
+        """Return each first layer, with a row of the means and one of the inverse units that it is scaled for."""
+        return [(layer, self._scaled_for[name]) for name, layer in self._layers(policy)]
+
     def _layers(self, policy: Policy) -> Iterable[tuple[str, nn.Module]]:
         return [each for each in policy.named_modules() if each[0] in self._statistics] if self._statistics else ()
 

@@ -232,7 +232,7 @@ class StartingAlgorithm(Algorithm[Collecting, Buffer], Generic[Collecting, Buffe
 
     def _follow_inputs(self, steps: Episodes) -> None:
         """Shrink the weights of any input that has come to vary much more."""
-        if self.input_units.state_dict():
+        if self.input_units.scaled_layers(self._network):
             with self.input_units.watching(self._network):
                 evaluate_in_chunks(self._network, steps)
             self.input_units.follow(self._network, self._recipe.range_floor)

@@ -60,7 +60,9 @@ class EpisodeBuffer:
         numbers, observations, actions, rewards, masks = zip(*self._steps, strict=True)
         self._steps = []
         episode_of_step = np.fromiter(chain.from_iterable(numbers), int)
-        episode_of_step[~np.isin(episode_of_step, list(self.seeds))] = SPARE
+        has_ended = np.zeros(episode_of_step.max() + 2, bool)  # The last entry is that of SPARE.
+        has_ended[list(self.seeds)] = True
+        episode_of_step[~has_ended[episode_of_step]] = SPARE
         self.n_spare_steps = int(np.count_nonzero(episode_of_step == SPARE))
         order = np.argsort(episode_of_step, kind="stable")[self.n_spare_steps :]
         self.observations = join_observations(lambda steps: np.concatenate(steps)[order], observations)
