@@ -34,6 +34,11 @@ def shown(interval, digits=0):
     return "{:.{d}f} ({:.{d}f} to {:.{d}f})".format(*interval, d=digits)
 
 
+def log_spread_ratio(samples, axis):
+    spreads = samples[0].std(axis, ddof=1)
+    return np.log(spreads[0] / spreads[1])
+
+
 def report(runs):
     finals = runs.pivot(index="seed", columns="method", values="final_reward").dropna()
     print(f"{len(finals)} seeds of {runs.updates.max():,} updates")
@@ -44,7 +49,8 @@ def report(runs):
         print(
             f"{method}: reward {shown(of_mean(rewards))}, spread {shown(np.maximum(spread, 0))}, "
             f"collapsed {shown(100 * np.array([n_collapsed / len(finals), low, high]))}%, "
-            f"evv's lead {shown(of_mean(finals['evv'] - rewards))}"
+            f"evv's lead {shown(of_mean(finals['evv'] - rewards))}, "
+            f"evv's spread over its {shown(np.exp(jackknife([finals[['evv', method]]], log_spread_ratio)), 2)}"
         )
 
 
