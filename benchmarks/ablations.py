@@ -52,7 +52,7 @@ def run(algorithm, named, index, n_steps):
     left_out = [part for part in named or parts if rng.random() < (0.5 if named else 0.25)]
     recipe = WITH_ALL_PARTS[algorithm] | {key: value for part in left_out for key, value in parts[part].items()}
     arguments = {key: recipe.pop(key) for key in ARGUMENTS & recipe.keys()}
-    score, _ = suites.run(algorithm, task, seed, n_steps, recipe=recipe, **arguments)
+    score = suites.run(algorithm, task, seed, n_steps, recipe=recipe, **arguments)
     return {"task": task, "left_out": left_out, "score": score}
 
 

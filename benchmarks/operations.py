@@ -82,7 +82,7 @@ def record_once(path, columns, function, *arguments):
         if not path.exists():
             path.write_text(f"{columns}\n")
         if f"\n{name}," not in path.read_text():
-            numbers = ",".join(f"{number:.4g}" for number in function(*arguments))
+            numbers = ",".join(f"{number:.4g}" for number in np.atleast_1d(function(*arguments)))
             with path.open("a") as file:
                 file.write(f"{name},{numbers}\n")
 
@@ -94,7 +94,7 @@ def report(runs):
         if own.empty:
             continue
         scores = own.pivot(index=["task", "seed"], columns="method", values="score").clip(lower=0)
-        print(f"\n{suite}, {steps:,} steps\n{scores.groupby('task').mean().round(1)}")
+        print(f"\n{suite}, {steps:,} steps\n{scores.groupby('task').mean().round(1).to_string()}")
         for method, column in scores.items():
             interval = np.round(of_mean(column.groupby("seed").mean().dropna()), 1)
             gap = 100 - column.groupby("task").mean().median()

@@ -49,16 +49,17 @@ def report(runs):
 def draw(runs):
     figure = Figure(figsize=(style.PAGE_INCHES, 2.9), layout="constrained")
     for axes, (group, tasks) in zip(figure.subplots(2, 2).flat, GROUPS.items(), strict=True):
+        labels = []
         for row, (method, (marker, colour)) in enumerate(MARKERS.items()):
             by_task = scores(runs, method, tasks).mean(axis=1)
             axes.barh(row, by_task.mean(), height=0.7, color=colour, alpha=0.2, linewidth=0)
             axes.plot(by_task, np.full(len(by_task), row), marker, color=colour, markersize=2.8, clip_on=False)
-            axes.annotate(f"{by_task.mean():.0f}", (1.04, row), xycoords=("axes fraction", "data"), va="center")
+            labels.append(f"{method}: {by_task.mean():.0f}")
         axes.axvline(100, color="grey", linewidth=0.6, linestyle=":")
-        axes.set_yticks(range(len(MARKERS)), list(MARKERS))
+        axes.set_yticks(range(len(MARKERS)), labels)
         axes.set_title(group, loc="left")
         axes.invert_yaxis()
-    figure.supxlabel("The score after 100,000 steps. A mark is one task, and a bar with its number is their mean.")
+    figure.supxlabel("The score after 100,000 steps. A mark is one task, and a bar is their mean.")
     return figure
 
 

@@ -5,7 +5,6 @@ It needs the all and wide extras.
 """
 
 import argparse
-import time
 from itertools import product
 from pathlib import Path
 
@@ -19,7 +18,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from sb3_ev.study.stats.intervals import of_mean
 
 RUNS = SUMMARIES / "suites.csv"
-COLUMNS = "method,task,seed,score,cpu_seconds"
+COLUMNS = "method,task,seed,score"
 FILES = {"first": "suite-scale.yml", "wide": "wide-scale.yml", "held-out": "held-out-scale.yml"}
 SUITES = {suite: yaml.safe_load(Path(__file__).with_name(file).read_text()) for suite, file in FILES.items()}
 SCALE = {task: ends for tasks in SUITES.values() for task, ends in tasks.items()}
@@ -31,13 +30,11 @@ def run(method, task, seed, n_steps=100_000, **settings):
         import wide_tasks  # noqa: F401 (it registers them, and needs the extra "wide")
     env = make_vec_env(task, env_kwargs={"render_mode": None})
     model = METHODS[method]("MlpPolicy", env, seed=seed, **settings)
-    start = time.process_time()
     model.learn(n_steps, log_interval=None)
-    seconds = time.process_time() - start
     ends = np.cumsum(env.envs[0].get_episode_lengths())
     reward = np.array(env.envs[0].get_episode_rewards())[ends > 0.9 * ends[-1]].mean()
     poor = SCALE[task]["random"]
-    return 100 * (reward - poor) / (SCALE[task]["good"] - poor), seconds
+    return 100 * (reward - poor) / (SCALE[task]["good"] - poor)
 
 
 def report(runs):
