@@ -319,7 +319,7 @@ class EVAC(ActorCritic):
     ) -> bool:
         """Play one batch, from a new start if the policy's attempt has stalled."""
         if self._attempts is not None:
-            may_restart = self.restarts and not self._holds_policy
+            may_restart = self.restarts and self._moves_policy()
             change = self._attempts.review(self.num_timesteps, self._network, self.get_vec_normalize_env(), may_restart)
             self._follow_attempts(change)
             self.logger.record("train/restarts", self._attempts.count)

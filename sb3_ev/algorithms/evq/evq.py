@@ -336,7 +336,7 @@ class EVQ(ActorCritic):
         if (
             is_starting
             and n_steps
-            and not self._holds_policy
+            and self._moves_policy()
             and not schedules.trust(self._recipe, self._missing_steps - n_steps)
         ):
             messages.append(
