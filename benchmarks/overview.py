@@ -67,7 +67,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, help="the PNG file to draw")
     options = parser.parse_args()
-    report(read_runs())
+    stored = read_runs()
+    report(stored)
     if options.out:
         with mpl.rc_context(style.RC):
-            options.out.write_bytes(style.render(draw(read_runs()), "png"))
+            options.out.write_bytes(style.render(draw(stored), "png"))
